@@ -1,0 +1,4 @@
+"""Geometry, sensor models, settings, messages and the component interface.
+
+Private: nothing here is public API. See docs/api.md for what is.
+"""

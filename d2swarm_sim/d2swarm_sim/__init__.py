@@ -1,0 +1,4 @@
+"""Simulated worlds, flights, sensors and radio.
+
+Private: nothing here is public API. See docs/api.md for what is.
+"""

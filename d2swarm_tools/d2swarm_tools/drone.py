@@ -1,0 +1,61 @@
+"""The one description of a drone, for both hosts and the launch files: which components it runs.
+
+Components name their own topics. They are given here by import path, so that a node loads only its own.
+"""
+
+import importlib.util
+import pkgutil
+from dataclasses import dataclass
+
+from d2swarm_core.component import Component
+from d2swarm_core.errors import InputError
+from d2swarm_core.rig import Rig
+from d2swarm_core.settings import Settings
+
+
+@dataclass(frozen=True)
+class Part:
+    name: str  # of its node under ROS 2
+    class_path: str
+
+    def build(self, drone_id: int, rig: Rig, settings: Settings) -> Component:
+        return pkgutil.resolve_name(self.class_path)(drone_id, rig, settings)
+
+
+FRONTEND = Part("frontend", "d2swarm_frontend.tracking.component:VisualFrontend")
+PLACES = Part("places", "d2swarm_frontend.places.component:PlaceRecogniser")
+PGO = Part("pgo", "d2swarm_pgo.component:SwarmMap")
+COMM = Part("comm", "d2swarm_comm.component:Comm")
+
+ESTIMATORS = {
+    "admm": (FRONTEND, Part("vins", "d2swarm_vins.admm.estimator:SwarmVins"), PLACES, PGO),
+    "lio": (
+        Part("lio", "d2swarm_lio.estimator:SwarmLio"),
+        Part("places", "d2swarm_lio.loops.component:ScanLoops"),
+        PGO,
+    ),
+}
+
+
+def choose_estimator(rig: Rig, wanted: str | None = None) -> str:
+    """The estimator to run: the wanted one if the rig suits it, else the one that the rig calls for."""
+    estimator = wanted or ("admm" if rig.cameras else "lio")
+    if estimator not in ESTIMATORS:
+        raise InputError(f"There is no estimator '{estimator}'. Choose from: {', '.join(ESTIMATORS)}.")
+    if estimator == "lio" and rig.T_imu_lidar is None:
+        raise InputError("The estimator 'lio' needs a LiDAR, and this drone has none. Leave out --estimator.")
+    if estimator != "lio" and not rig.cameras:
+        raise InputError(f"The estimator '{estimator}' needs a camera, and this drone has none. Leave out --estimator.")
+    return estimator
+
+
+def parts(estimator: str, solo: bool = False) -> tuple[Part, ...]:
+    wanted = ESTIMATORS[estimator] if solo else (*ESTIMATORS[estimator], COMM)
+    return tuple(part for part in wanted if _exists(part))
+
+
+def _exists(part: Part) -> bool:
+    try:
+        return importlib.util.find_spec(part.class_path.partition(":")[0]) is not None
+    except ModuleNotFoundError:
+        return False

@@ -1,0 +1,4 @@
+"""The visual-inertial estimators.
+
+Private: nothing here is public API. See docs/api.md for what is.
+"""
