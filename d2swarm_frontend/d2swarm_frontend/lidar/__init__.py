@@ -1,0 +1,1 @@
+"""From the messages of LiDAR drivers to scans."""

@@ -1,0 +1,164 @@
+"""Point clouds as drivers send them, turned into scans with a time for each point."""
+
+from collections import Counter
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from d2swarm_core.arrays import NS_PER_S, Array
+from d2swarm_core.errors import InputError
+from d2swarm_core.messages.sensors import Scan
+
+_TIME_FIELDS = ("t", "time", "timestamp", "offset_time", "time_offset", "time_stamp", "timestamps", "stamps")
+_REFLECTIVITY_FIELDS = ("reflectivity", "intensity")  # Ouster has both, and only the first is calibrated
+_FIELD_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8"}
+_UNITS_S = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
+_LONGEST_SWEEP_S = 1.0
+_LIVOX_POINT = np.dtype([("x", "f4"), ("y", "f4"), ("z", "f4"), ("reflectivity", "f4"), ("offset_time", "f8")])
+
+
+class CloudDecoder:
+    """Decodes one LiDAR's `PointCloud2` or Livox `CustomMsg` messages, from rosbags or rclpy.
+
+    `counts` holds what was skipped, by reason. `warnings` only grows, and has each sentence once. `timing` says how
+    the points' times were understood.
+    """
+
+    def __init__(self, time_offset_s: float = 0.0) -> None:
+        """A point stamped t was measured at t + `time_offset_s` on the IMU's clock."""
+        self.counts: Counter[str] = Counter()
+        self.warnings: list[str] = []
+        self.timing = "not known yet"
+        self._time_offset_ns = round(time_offset_s * NS_PER_S)
+        self._unit_votes: Counter[str] = Counter()
+        self._last_ns: int | None = None
+
+    def decode(self, message: Any) -> Scan | None:
+        """The scan, or None if it was skipped. A cloud without x, y and z is an InputError."""
+        stamp_ns = message.header.stamp.sec * NS_PER_S + message.header.stamp.nanosec
+        if hasattr(message, "timebase"):
+            cloud = _livox_records(message)
+            stamp_ns = message.timebase if abs(message.timebase - stamp_ns) < NS_PER_S else stamp_ns
+        elif len(message.data) < _size_bytes(message):
+            return self._skip("truncated scans")
+        else:
+            cloud = _records(message)
+        if len(cloud) == 0:
+            return self._skip("empty scans")
+
+        time_field = _first_field(cloud, _TIME_FIELDS)
+        points = np.empty((len(cloud), 3), np.float32)
+        points[:, 0], points[:, 1], points[:, 2] = cloud["x"], cloud["y"], cloud["z"]
+        times = cloud[time_field].astype(np.float64) if time_field else np.zeros(len(cloud))
+        kept = self._returned(points, times)
+        if len(kept) == 0:
+            return self._skip("empty scans")
+
+        seconds = self._seconds_after_stamp(times[kept], time_field, stamp_ns)
+        end_s = float(seconds.max())
+        t_ns = stamp_ns + round(end_s * NS_PER_S) + self._time_offset_ns
+        if self._last_ns is not None and t_ns <= self._last_ns:
+            return self._skip("scans whose stamp went back")
+        self._last_ns = t_ns
+        offsets_s = np.maximum(seconds - end_s, -_LONGEST_SWEEP_S).astype(np.float32)
+        return Scan(t_ns, points.take(kept, axis=0), offsets_s, self._reflectivity(cloud, kept))
+
+    def _returned(self, points: Array, times: Array) -> Array:
+        """Indices of the real points. Drivers mark a ray with no return by NaN or by (0, 0, 0)."""
+        squared_range = np.einsum("ij,ij->i", points, points)
+        finite = np.isfinite(squared_range) & np.isfinite(times)
+        if not finite.all():
+            self.counts["NaN points"] += int(np.count_nonzero(~finite))
+        return np.flatnonzero(finite & (squared_range > 0))
+
+    def _seconds_after_stamp(self, times: Array, field: str | None, stamp_ns: int) -> Array:
+        span = float(np.ptp(times))
+        if span > 0:  # The units are a thousand apart, so one alone gives a sweep a likely length.
+            self._unit_votes[next((u for u, s in _UNITS_S.items() if span * s <= _LONGEST_SWEEP_S), "")] += 1
+        unit = self._unit_votes.most_common(1)[0][0] if self._unit_votes else ""
+        if not unit or span * _UNITS_S[unit] > _LONGEST_SWEEP_S:
+            return self._without_times(len(times), field, span)
+
+        seconds, stamp_s = times * _UNITS_S[unit], stamp_ns / NS_PER_S
+        first, last = float(seconds.min()), float(seconds.max())
+        from_zero, from_stamp = (max(first - origin, origin - last, 0.0) for origin in (0.0, stamp_s))
+        if min(from_zero, from_stamp) > _LONGEST_SWEEP_S:
+            self.timing = f"'{field}', in {unit} on the LiDAR's own clock"
+            self._warn(
+                f"The points' field '{field}' is on another clock than the cloud's stamp, so the stamp is taken as the "
+                "time of the first point. If it is not, fast motion is estimated worse: synchronise the LiDAR's clock."
+            )
+            return seconds - first
+        relative = from_zero <= from_stamp
+        self.timing = f"'{field}', in {unit} {'after the stamp' if relative else 'since the epoch'}"
+        return seconds if relative else seconds - stamp_s
+
+    def _without_times(self, count: int, field: str | None, span: float) -> Array:
+        if field is None:
+            cause = f"The cloud has no per-point time (a field named one of: {', '.join(_TIME_FIELDS)})"
+        else:
+            cause = f"The points' field '{field}' {'spans more than a sweep' if span else 'is the same for all'}"
+        self.timing = "none"
+        self._warn(
+            f"{cause}. Motion during a sweep cannot be undone, so fast flight and turns smear the map and add drift. "
+            "Set the driver to send each point's time (for RoboSense, the point type XYZIRT)."
+        )
+        return np.zeros(count)
+
+    def _reflectivity(self, cloud: Array, kept: Array) -> Array:
+        field = _first_field(cloud, _REFLECTIVITY_FIELDS)
+        if field is None:
+            self._warn("The cloud has no field 'reflectivity' or 'intensity', so this drone cannot spot teammates.")
+            return np.zeros(len(kept), np.float32)
+        return np.fmin(np.fmax(cloud[field].astype(np.float32)[kept], 0), 255)  # these turn NaN into 0
+
+    def _skip(self, reason: str) -> Scan | None:
+        self.counts[reason] += 1
+        return None
+
+    def _warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+
+def _first_field(cloud: Array, names: tuple[str, ...]) -> str | None:
+    return next((name for name in names if name in (cloud.dtype.names or ())), None)
+
+
+def _row_bytes(message: Any) -> int:
+    return max(message.row_step if message.height > 1 else 0, message.width * message.point_step)
+
+
+def _size_bytes(message: Any) -> int:
+    return (
+        max(message.height - 1, 0) * _row_bytes(message) + min(message.height, 1) * message.width * message.point_step
+    )
+
+
+def _records(message: Any) -> Array:
+    """A PointCloud2's points as records, with the fields that are used."""
+    if message.width * message.height == 0:
+        return np.empty(0)
+    wanted = ("x", "y", "z", *_TIME_FIELDS, *_REFLECTIVITY_FIELDS)
+    fields = {f.name.lower(): f for f in message.fields if f.name.lower() in wanted and f.datatype in _FIELD_TYPES}
+    if not {"x", "y", "z"} <= fields.keys():
+        seen = ", ".join(field.name for field in message.fields) or "none"
+        raise InputError(f"The point cloud needs the fields x, y and z; it has: {seen}. Is this the LiDAR's topic?")
+    order = ">" if message.is_bigendian else "<"
+    layout = {name: (np.dtype(order + _FIELD_TYPES[f.datatype]), f.offset) for name, f in fields.items()}
+    for name, (kind, offset) in layout.items():
+        if offset + kind.itemsize > message.point_step:
+            raise InputError(
+                f"The point cloud's field '{name}' ends at byte {offset + kind.itemsize}, but its point_step is "
+                f"{message.point_step}. Fix the program that publishes it."
+            )
+    formats, offsets = zip(*layout.values(), strict=True)
+    record = np.dtype({"names": list(layout), "formats": formats, "offsets": offsets, "itemsize": message.point_step})
+    strides = (_row_bytes(message), message.point_step)
+    return np.ndarray((message.height, message.width), record, message.data, strides=strides).reshape(-1)
+
+
+def _livox_records(message: Any) -> Array:
+    values = map(attrgetter("x", "y", "z", "reflectivity", "offset_time"), message.points)
+    return np.fromiter(values, _LIVOX_POINT, len(message.points))
