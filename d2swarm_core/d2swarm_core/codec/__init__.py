@@ -1,0 +1,49 @@
+"""Message dataclasses to CDR and back, by their `.msg` files. ROS 2 and the radio carry the same bytes.
+
+Decoded arrays are fresh, writable and C-contiguous. Poses and float arrays of fixed size come back as float64; other
+arrays have the element type of the `.msg` file. A message may refuse values by raising ValueError in `__post_init__`.
+"""
+
+from typing import Any
+
+import numpy as np
+from rosbags.serde import SerdeError
+
+from d2swarm_core.codec import values
+from d2swarm_core.codec.layout import TYPESTORE, layout_of
+from d2swarm_core.codec.values import DecodeError
+from d2swarm_core.topics import M
+
+__all__ = ["MAX_MESSAGE_BYTES", "DecodeError", "decode", "encode", "warm_up"]
+
+MAX_MESSAGE_BYTES = 64 << 20
+
+
+def encode(message: Any) -> bytes:
+    layout = layout_of(type(message))
+    fields = list(layout.read_message(message))
+    for array in layout.arrays:
+        fields[array.index] = array.flatten(fields[array.index])
+    return bytes(TYPESTORE.serialize_cdr(layout.wire_type(*fields), layout.wire_name))
+
+
+def decode(data: bytes | memoryview, message_type: type[M], *, check_values: bool = True) -> M:
+    """Raises DecodeError unless size and shapes are right and, with `check_values`, every number is finite."""
+    layout = layout_of(message_type)
+    if len(data) > MAX_MESSAGE_BYTES:
+        raise DecodeError(f"{message_type.__name__} has {len(data)} bytes, and the limit is {MAX_MESSAGE_BYTES}")
+    try:
+        fields = list(layout.read_wire(TYPESTORE.deserialize_cdr(data, layout.wire_name)))
+        if check_values:
+            for index, name in layout.floats:
+                values.require_finite(fields[index], name)
+        sizes: dict[str, int] = {}
+        for array in layout.arrays:
+            fields[array.index] = array.restore(fields[array.index], sizes)
+        return message_type(*fields)
+    except (SerdeError, ValueError) as error:
+        raise DecodeError(f"{message_type.__name__}: {error}") from error
+
+
+def warm_up() -> None:
+    values.poses_from_rows(values.rows_from_poses(np.eye(4)[None]))
