@@ -1,0 +1,15 @@
+"""All that a calibration file says."""
+
+from dataclasses import dataclass
+
+from d2swarm_core.rig import Rig
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    rig: Rig
+    imu_topic: str = ""  # topics are empty where the file names none
+    camera_topics: tuple[str, ...] = ()
+    lidar_topic: str = ""
+    lidar_time_offset_s: float = 0.0  # a scan stamped t was taken at t + offset on the IMU's clock
+    warnings: tuple[str, ...] = ()  # what had to be assumed or corrected

@@ -1,0 +1,156 @@
+"""The one place that reads users' text and YAML files, however they were saved."""
+
+import codecs
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TextIO
+
+import yaml
+
+from d2swarm_core.errors import InputError
+from d2swarm_core.limits import MAX_TEXT_BYTES, MAX_YAML_DEPTH, MAX_YAML_VALUES
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LEGACY = "d2swarm_legacy"
+
+
+def _as_western_code_page(error: UnicodeError) -> tuple[str, int]:
+    """Bytes that are not UTF-8 stand in comments and units, such as ° and ², so a wrong code page changes no value."""
+    if not isinstance(error, UnicodeDecodeError):
+        raise error
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_LEGACY, _as_western_code_page)
+
+
+@contextmanager
+def open_text(path: Path) -> Iterator[TextIO]:
+    """Open for reading, in the encoding that the file's first bytes show."""
+    try:
+        if not path.is_file():
+            raise InputError(f"{path} is not a file." if path.exists() else f"There is no file {path}.")
+        with path.open("rb") as binary:
+            head = binary.read(64)
+        with path.open(encoding=_encoding(head), errors=_LEGACY) as text:
+            yield text
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+
+
+def _encoding(head: bytes) -> str:
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    if head[1::2].count(0) > len(head) // 4:
+        return "utf-16-le"
+    return "utf-16-be" if head[::2].count(0) > len(head) // 4 else "utf-8-sig"
+
+
+def read_text(path: Path) -> str:
+    """A whole configuration or calibration file."""
+    with open_text(path) as file:
+        text = file.read(MAX_TEXT_BYTES + 1)
+    if len(text) > MAX_TEXT_BYTES:
+        raise InputError(f"{path} is over the limit of {MAX_TEXT_BYTES >> 10} KiB for a settings or calibration file.")
+    return text
+
+
+def read_yaml(path: Path) -> Any:
+    return parse_yaml(read_text(path), str(path))
+
+
+def parse_yaml(text: str, origin: str) -> Any:
+    """Plain data from YAML, OpenCV's variety of it, or JSON. Nothing is evaluated; a repeated key is an error."""
+    text = text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a\0")
+    try:
+        if text.lstrip().startswith("{"):
+            text = _reformatted_json(text)
+        loader = _Loader(_standard_yaml(text))
+        root = loader.get_single_node()
+        return None if root is None else loader.construct_document(root)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line if error.problem_mark else 0
+        seen = "".join(text.split("\n")[line : line + 1]).strip()[:80]
+        raise InputError(f"{origin}, line {line + 1}: {error.problem}. The line reads {seen!r}.") from error
+    except (yaml.YAMLError, ValueError, TypeError, AttributeError, LookupError, OverflowError) as error:
+        # PyYAML's constructors let Python's own errors through, for a value that does not suit its tag.
+        raise InputError(f"{origin} is not YAML text: {str(error).splitlines()[0]}.") from error
+
+
+def _reformatted_json(text: str) -> str:
+    """YAML holds nearly all of JSON, but not its tabs and its unspaced colons."""
+    try:
+        json.loads(text)
+    except (ValueError, RecursionError):
+        return text
+    return re.sub(r'("(?:[^"\\]|\\.)*")\s*(:?)', lambda found: found[1] + (": " if found[2] else ""), text)
+
+
+def _standard_yaml(text: str) -> str:
+    """Rewrite what OpenCV writes or accepts and YAML forbids. Line numbers stay."""
+    text = re.sub(r"(?m)^%YAML[: ].*$", "", text.expandtabs(4))
+    return re.sub(r"(?m)^( *[\w.]+):(?=\[)", r"\1: ", text)
+
+
+class _Loader(yaml.SafeLoader):
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self._depth = self._values = 0
+        self._extents: dict[int, tuple[int, int]] = {}  # values and levels in each finished node
+
+    def fetch_more_tokens(self) -> None:
+        if self.flow_level > MAX_YAML_DEPTH:
+            raise self._error(f"the nesting is over the limit of {MAX_YAML_DEPTH} levels")
+        super().fetch_more_tokens()
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        is_alias = self.check_event(yaml.AliasEvent)
+        self._depth += 1
+        if self._depth > MAX_YAML_DEPTH:
+            raise self._error(f"the nesting is over the limit of {MAX_YAML_DEPTH} levels")
+        node = super().compose_node(parent, index)
+        self._depth -= 1
+        if is_alias and id(node) not in self._extents:
+            raise self._error("an alias stands inside its own anchor")
+        values, levels = self._extents[id(node)] = self._extents[id(node)] if is_alias else self._extent(node)
+        self._values += values if is_alias else 1
+        if self._values > MAX_YAML_VALUES:
+            raise self._error(f"the file is over the limit of {MAX_YAML_VALUES} values")
+        if levels > MAX_YAML_DEPTH:
+            raise self._error(f"the nesting is over the limit of {MAX_YAML_DEPTH} levels")
+        return node
+
+    def _extent(self, node: Any) -> tuple[int, int]:
+        if isinstance(node, yaml.ScalarNode):
+            return 1, 1
+        children = node.value if isinstance(node, yaml.SequenceNode) else [n for pair in node.value for n in pair]
+        extents = [self._extents[id(child)] for child in children]
+        return 1 + sum(values for values, _ in extents), 1 + max((levels for _, levels in extents), default=0)
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        seen: dict[str, Any] = {}
+        for key, value in node.value if isinstance(node, yaml.MappingNode) else ():
+            first = seen.setdefault(key.value, value) if isinstance(key, yaml.ScalarNode) else value
+            if first.value != value.value:
+                problem = f"'{key.value}' is set a second time, after line {first.start_mark.line + 1}; keep one"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+        return super().construct_mapping(node, deep)
+
+    def _error(self, problem: str) -> yaml.MarkedYAMLError:
+        return yaml.MarkedYAMLError(problem=problem, problem_mark=self.get_mark())
+
+
+_Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _Loader.yaml_constructors["tag:yaml.org,2002:map"])
+# YAML 1.1 takes 1e-4 for text.
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+0123456789.")
+)

@@ -1,0 +1,142 @@
+"""EuRoC and TUM-VI folders."""
+
+import heapq
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path, PureWindowsPath
+
+import numpy as np
+
+from d2swarm_core.arrays import NS_PER_S
+from d2swarm_core.calibration import load_calibration
+from d2swarm_core.errors import InputError
+from d2swarm_core.streams.faults import Faults
+from d2swarm_core.streams.imu import Sample
+from d2swarm_core.streams.stamps import StampGuard
+from d2swarm_tools.recordings.source import IMU, Raw, Source, Span
+from d2swarm_tools.recordings.tables import Table, to_float
+
+_GYRO_NAMES = [rf"^(w|g|.*gyr|.*omega|.*angular_vel)[a-z_. ]*?{axis}\b" for axis in "xyz"]
+_ACCEL_NAMES = [rf"^(a(?!ng)|.*acc)[a-z_. ]*?{axis}\b" for axis in "xyz"]
+_TRUTH_FILES = ("../groundtruth.tum", "groundtruth.tum", "state_groundtruth_estimate0/data.csv", "mocap0/data.csv")
+_SURVEY_SAMPLES = 6000
+_OVERRUN_ROWS = 20
+_MAX_IMAGE_FILE_BYTES = 1 << 29
+
+
+def find(folder: Path, relative: str) -> Path | None:
+    """The file or folder at this place below `folder`, in any letter case."""
+    for part in relative.split("/"):
+        if part == "..":
+            folder = folder.resolve().parent
+        elif (folder / part).exists():
+            folder /= part
+        elif folder.is_dir() and (same := [each for each in folder.iterdir() if each.name.lower() == part]):
+            folder = same[0]
+        else:
+            return None
+    return folder
+
+
+def sensor_folder(folder: Path) -> Path | None:
+    """The folder that holds `cam0` and `imu0`, if this is such a recording."""
+    mav0 = find(folder, "mav0") or folder
+    return mav0 if find(mav0, "cam0") or find(mav0, "imu0") else None
+
+
+class FolderSource(Source):
+    def __init__(self, mav0: Path, calib: Path | None) -> None:
+        self._cameras = {
+            int(each.name[3:]): each for each in mav0.iterdir() if re.fullmatch(r"cam\d+", each.name.lower())
+        }
+        if not self._cameras:
+            raise InputError(f"{mav0} has no camera: there is no folder cam0 in it.")
+        imu_file = find(mav0, "imu0/data.csv")
+        if imu_file is None:
+            raise InputError(f"{mav0} has no IMU stream: imu0/data.csv is missing, and every estimator needs it.")
+        self._imu = Table(imu_file, shortest_step_s=2e-4)
+        self._imu_columns = self._imu.columns(_GYRO_NAMES + _ACCEL_NAMES)
+        self.warnings = []
+        self._load_calibration(mav0, calib)
+        self._listing_faults = Faults()
+        self._listings = [self._listing(folder) for folder in self._cameras.values()]
+        self.camera_streams = len(self._listings)
+        self._frames_ns = self._frame_stamps()
+        self.truth_file = next((path for name in _TRUTH_FILES if (path := find(mav0, name))), None)
+
+    def span(self, start_s: float, end_s: float) -> Span | None:
+        # Stamps jitter, and a frame that lies on the border belongs to the slice that starts there.
+        after_first_s = (self._frames_ns - self._frames_ns[0]) / NS_PER_S + 1e-4
+        frames = self._frames_ns[(after_first_s >= start_s) & (after_first_s < end_s)]
+        return Span(int(frames[0]), int(frames[-1]), len(frames)) if len(frames) else None
+
+    def read(self, start_ns: int, end_ns: int, faults: Faults) -> Iterator[Raw]:
+        faults.include(self._listing_faults)
+        imu = (Raw(IMU, t_ns, reading) for t_ns, reading in self._imu_samples(start_ns, end_ns, faults))
+        cameras = [self._images(index, start_ns, end_ns, faults) for index in range(len(self._listings))]
+        return heapq.merge(imu, *cameras, key=lambda raw: raw.t_ns)
+
+    def imu_survey(self) -> list[Sample]:
+        return list(islice(self._imu_samples(-(2**62), 2**62, Faults()), _SURVEY_SAMPLES))
+
+    def read_file(self, path: Path) -> bytes:
+        with path.open("rb") as file:
+            return file.read(min(path.stat().st_size, _MAX_IMAGE_FILE_BYTES))
+
+    def _load_calibration(self, mav0: Path, calib: Path | None) -> None:
+        """Pair each camera's folder with its calibration. A camera that only one side has is left out."""
+        numbers = sorted(self._cameras)
+        own = any(find(folder, "sensor.yaml") for folder in self._cameras.values())
+        path = calib or (mav0 if own else find(mav0, "../dso/camchain.yaml"))
+        if path is None:
+            raise InputError(f"{mav0} has no calibration: cam0/sensor.yaml is missing. Give one with --calib.")
+        self.calibration = load_calibration(path)
+        rig = self.calibration.rig
+        if not rig.cameras:
+            raise InputError(f"{path} describes no camera, and {mav0} is a camera recording. Give another --calib.")
+        calibrated = dict(zip(numbers, rig.cameras, strict=False) if path == mav0 else enumerate(rig.cameras))
+        used = [number for number in numbers if number in calibrated]
+        if not used:
+            raise InputError(f"{path} describes none of the cameras in {mav0}, which are numbered {numbers}.")
+        if len(used) < len(numbers):
+            self.warnings.append(f"{path} describes {len(used)} of the {len(numbers)} cameras; only those are used.")
+        self._cameras = {number: self._cameras[number] for number in used}
+        if used != [0]:  # a single stream may hold all cameras side by side
+            cameras = tuple(calibrated[number] for number in used)
+            self.calibration = replace(self.calibration, rig=replace(rig, cameras=cameras))
+
+    def _listing(self, folder: Path) -> list[tuple[int, str]]:
+        """Stamp and file name of each image, in time order."""
+        table = Table(find(folder, "data.csv") or folder / "data.csv", shortest_step_s=2e-3)
+        (column,) = table.columns(["file|name|image"])
+        return sorted((t_ns, PureWindowsPath(cells[column]).name) for t_ns, cells in table.rows(self._listing_faults))
+
+    def _frame_stamps(self) -> np.ndarray:
+        """The first camera's stamps, without those that the guards will skip."""
+        guard = StampGuard[str]("", Faults())
+        stamps = [t_ns for row in self._listings[0] for t_ns, _ in guard.add(*row)]
+        if not stamps:
+            raise InputError(f"{next(iter(self._cameras.values()))} lists no images.")
+        return np.array(stamps, np.int64)
+
+    def _imu_samples(self, start_ns: int, end_ns: int, faults: Faults) -> Iterator[Sample]:
+        beyond = 0
+        for t_ns, cells in self._imu.rows(faults):
+            beyond = beyond + 1 if t_ns > end_ns else 0
+            if beyond > _OVERRUN_ROWS:
+                return
+            if start_ns <= t_ns <= end_ns:
+                yield t_ns, [to_float(cells[column]) for column in self._imu_columns]
+
+    def _images(self, index: int, start_ns: int, end_ns: int, faults: Faults) -> Iterator[Raw]:
+        camera = list(self._cameras.values())[index]
+        folder = find(camera, "data") or camera / "data"
+        for t_ns, name in self._listings[index]:
+            if start_ns <= t_ns <= end_ns:
+                try:
+                    yield Raw(index, t_ns, self.read_file(folder / name))
+                except (OSError, ValueError) as error:
+                    reason = getattr(error, "strerror", None) or error
+                    faults.note(f"cam{index}: unreadable image", f"cam{index}: {folder / name} is skipped: {reason}.")
