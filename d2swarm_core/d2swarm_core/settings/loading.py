@@ -1,0 +1,113 @@
+"""Settings from a YAML file and from `KEY=VALUE` assignments, checked, with errors that name their source."""
+
+import difflib
+import reprlib
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, get_args
+
+import yaml
+from pydantic import ValidationError
+from pydantic.fields import FieldInfo
+
+from d2swarm_core.errors import InputError
+from d2swarm_core.settings import Settings
+from d2swarm_core.settings.section import Section
+
+FORMAT = 1
+
+
+def load_settings(
+    file: Path | None = None, assignments: Iterable[str] = (), values: Mapping[str, Any] | None = None
+) -> Settings:
+    """The defaults, changed by the file, then by the assignments, then by `values`, whose keys are dotted."""
+    changes = [(key, value, str(file)) for key, value in _read_file(file)] if file else []
+    changes += [(*_parse_assignment(text), f"--set {text}") for text in assignments]
+    changes += [(key, value, "the given options") for key, value in _flattened(values or {})]
+    tree: dict[str, Any] = {}
+    for key, value, source in changes:
+        _require_known(key, source)
+        *sections, name = key.split(".")
+        branch = tree
+        for section in sections:
+            branch = branch.setdefault(section, {})
+        branch[name] = value
+    try:
+        return Settings.model_validate(tree)
+    except ValidationError as error:
+        raise _explain(error, {key: source for key, _, source in changes}) from None
+
+
+def fields(section: type[Section] = Settings, prefix: str = "") -> Iterator[tuple[str, FieldInfo]]:
+    """Every setting, by its dotted key."""
+    for name, field in section.model_fields.items():
+        if isinstance(field.annotation, type) and issubclass(field.annotation, Section):
+            yield from fields(field.annotation, f"{prefix}{name}.")
+        else:
+            yield prefix + name, field
+
+
+def _read_file(file: Path) -> list[tuple[str, Any]]:
+    try:
+        tree = _parse_yaml(file.read_bytes(), str(file))
+    except OSError as error:
+        raise InputError(f"Cannot read the settings file {file}: {error.strerror}.") from None
+    tree = {} if tree is None else tree
+    if not isinstance(tree, dict):
+        raise InputError(f"{file} holds {reprlib.repr(tree)}, not settings. `d2swarm config` prints a valid file.")
+    version = tree.pop("format", FORMAT)
+    if version != FORMAT:
+        raise InputError(
+            f"{file} has format {reprlib.repr(version)}, and this d2swarm reads format {FORMAT}. "
+            "Upgrade d2swarm, or correct that line."
+        )
+    return list(_flattened(tree))
+
+
+def _parse_yaml(text: str | bytes, source: str) -> Any:
+    try:
+        return yaml.safe_load(text)
+    except (yaml.YAMLError, RecursionError) as error:
+        raise InputError(f"{source} is not valid YAML: {error}") from None
+
+
+def _flattened(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in tree.items():
+        key = f"{prefix}{name}"
+        if (key in Settings.model_fields or _keys_under(key)) and (value is None or isinstance(value, Mapping)):
+            yield from _flattened(value or {}, f"{key}.")
+        else:
+            yield key, value
+
+
+def _parse_assignment(text: str) -> tuple[str, Any]:
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise InputError(f"--set {text}: expected KEY=VALUE, such as comm.mode=greedy.")
+    field = dict(fields()).get(key)
+    if field and str in (field.annotation, *get_args(field.annotation)) and value != "null":
+        return key, value  # YAML would turn a key such as 007 into a number
+    return key, _parse_yaml(value, f"--set {text}")
+
+
+def _keys_under(section: str) -> list[str]:
+    return [key for key, _ in fields() if key.startswith(f"{section}.")]
+
+
+def _require_known(key: str, source: str) -> None:
+    known = [name for name, _ in fields()]
+    if key in known:
+        return
+    if inside := _keys_under(key):
+        raise InputError(f"In {source}: '{key}' is a group of settings and takes no value. Try '{inside[0]}'.")
+    same_name = [name for name in known if name.rpartition(".")[2] == key.rpartition(".")[2]]
+    nearest = same_name or difflib.get_close_matches(key.lower(), [*known, *Settings.model_fields], 1, 0.4)
+    hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
+    raise InputError(f"In {source}: there is no setting '{key}'.{hint} `d2swarm config` lists them all.")
+
+
+def _explain(error: ValidationError, sources: dict[str, str]) -> InputError:
+    first = error.errors()[0]
+    where = ".".join(map(str, first["loc"]))
+    source = next((source for key, source in sources.items() if f"{where}.".startswith(f"{key}.")), "the settings")
+    return InputError(f"In {source}: {where} cannot be {reprlib.repr(first['input'])}. {first['msg']}.")
