@@ -75,7 +75,8 @@ class SimulatedTracker:
         camera = self.drone.rig.cameras[index]
         points = lie.transform(lie.inverse(T_world_imu @ camera.T_imu_camera), self.landmarks[landmarks])
         pixels = camera.lens.project(points)
-        return pixels, ((pixels > 5) & (pixels < (camera.width - 6, camera.height - 6))).all(axis=1)
+        inside = (pixels > 5) & (pixels < (camera.width - 6, camera.height - 6))
+        return pixels, inside[:, 0] & inside[:, 1]
 
     def _sight(
         self, index: int, T_world_imu: Array, ids: Array, landmarks: Array, rng: np.random.Generator

@@ -1,0 +1,120 @@
+"""A crew drives some of the drones, in this process or in one of its own."""
+
+import contextlib
+import multiprocessing
+import os
+import signal
+import sys
+import traceback
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from multiprocessing.connection import Connection
+from typing import Any
+
+from d2swarm_core.errors import InputError
+from d2swarm_tools.replay.drone_host import DroneHost, Step
+from d2swarm_tools.run_folder.writer import DroneWriter
+
+Arrivals = Mapping[int, Sequence[tuple[int, bytes]]]  # for each drone that has work
+WriterFactory = Callable[[int], DroneWriter | None]
+
+
+class Crew:
+    """Orders are given with `order` and answered by `answer`, so that crews in other processes work meanwhile."""
+
+    def __init__(self, hosts: Sequence[DroneHost], open_writer: WriterFactory) -> None:
+        self.hosts, self._open_writer = {host.drone.id: host for host in hosts}, open_writer
+
+    def order(self, method: str, *arguments: Any) -> None:
+        self._order = method, arguments
+
+    def answer(self) -> dict[int, Step]:
+        method, arguments = self._order
+        return getattr(self, method)(*arguments)
+
+    def start(self) -> dict[int, Step]:
+        return {drone: host.start(self._open_writer(drone)) for drone, host in self.hosts.items()}
+
+    def advance(self, from_ns: int, before_ns: int, arrivals: Arrivals) -> dict[int, Step]:
+        return {drone: self.hosts[drone].advance(from_ns, before_ns, arrivals[drone]) for drone in arrivals}
+
+    def finish(self) -> dict[int, Step]:
+        with contextlib.ExitStack() as stack:  # one drone's failure must not cost another its results
+            for host in reversed(self.hosts.values()):
+                stack.callback(host.finish)
+        return {}
+
+
+class _ForkedCrew(Crew):
+    """Forked after warming up, so that it shares the loaded code and needs nothing sent but packets."""
+
+    def __init__(self, hosts: Sequence[DroneHost], open_writer: WriterFactory, elders: Sequence["_ForkedCrew"]) -> None:
+        super().__init__(hosts, open_writer)
+        context = multiprocessing.get_context("fork")
+        self._pipe, far_end = context.Pipe()
+        self._process = context.Process(target=self._serve, args=(far_end, [self, *elders]), daemon=True)
+        self._process.start()
+        far_end.close()
+
+    def order(self, method: str, *arguments: Any) -> None:
+        with contextlib.suppress(BrokenPipeError):  # `answer` explains
+            self._pipe.send((method, arguments))
+
+    def answer(self) -> dict[int, Step]:
+        try:
+            answer = self._pipe.recv()
+        except (EOFError, ConnectionError):
+            drones = ", ".join(f"uav{drone}" for drone in self.hosts)
+            raise InputError(f"The process of {drones} was killed, perhaps for want of memory.") from None
+        if isinstance(answer, Exception):
+            raise answer
+        return answer
+
+    def dismiss(self) -> None:
+        self._pipe.close()
+        self._process.join(1.0)
+        self._process.kill()
+
+    def _serve(self, pipe: Connection, crews: Sequence["_ForkedCrew"]) -> None:
+        for crew in crews:  # or no worker would notice that the main process is gone
+            crew._pipe.close()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_IGN)
+        with contextlib.suppress(EOFError, ConnectionError):
+            while True:
+                self._order = pipe.recv()
+                pipe.send(self._answer_or_error())
+
+    def _answer_or_error(self) -> dict[int, Step] | Exception:
+        try:
+            return super().answer()
+        except (InputError, OSError) as error:
+            return error
+        except Exception as error:
+            failure = RuntimeError(f"{type(error).__name__}: {error}")
+            failure.add_note(traceback.format_exc())
+            return failure
+
+
+@contextlib.contextmanager
+def hire(hosts: Sequence[DroneHost], open_writer: WriterFactory, workers: int) -> Iterator[list[Crew]]:
+    """Share out the drones; 0 workers means one for each core. The crew of this process comes last."""
+    count = min(workers or len(os.sched_getaffinity(0)), len(hosts)) if sys.platform == "linux" else 1
+    forked: list[_ForkedCrew] = []
+    try:
+        for k in range(1, count):
+            forked.append(_ForkedCrew(hosts[k::count], open_writer, forked))
+        yield [*forked, Crew(hosts[::count], open_writer)]
+    finally:
+        for crew in forked:
+            crew.dismiss()
+
+
+def ask(orders: Sequence[tuple[Crew, tuple[Any, ...]]]) -> dict[int, Step]:
+    """Give each crew its order, and gather the drones' steps. This process works while the others do."""
+    for crew, order in orders:
+        crew.order(*order)
+    steps: dict[int, Step] = {}
+    with contextlib.ExitStack() as stack:  # hears every crew even if one fails, the last in the list first
+        for crew, _ in orders:
+            stack.callback(lambda crew: steps.update(crew.answer()), crew)
+    return steps

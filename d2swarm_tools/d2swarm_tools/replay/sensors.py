@@ -1,0 +1,20 @@
+"""The messages that drive a replayed drone: their topics, and when they arrive."""
+
+import dataclasses
+from typing import Any
+
+from d2swarm_core.messages.sensors import IMAGES, IMU, SCANS, ImuSamples
+from d2swarm_core.messages.status import EVENTS
+from d2swarm_core.messages.tracks import TRACKS
+from d2swarm_core.topics import Topic
+
+FRAME_TOPICS: frozenset[Topic[Any]] = frozenset({IMAGES, SCANS, TRACKS})
+_TOPICS: dict[type, Topic[Any]] = {topic.message_type: topic for topic in FRAME_TOPICS | {IMU, EVENTS}}
+
+
+def timed(item: Any, offset_ns: int) -> tuple[int, Topic[Any], Any]:
+    """A source's item is a sensor message, or a topic and any message with `t_ns`. It is moved into replay time."""
+    topic, message = item if isinstance(item, tuple) else (_TOPICS[type(item)], item)
+    if offset_ns:
+        message = dataclasses.replace(message, t_ns=message.t_ns + offset_ns)
+    return int(message.t_ns[-1] if isinstance(message, ImuSamples) else message.t_ns), topic, message
