@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, get_args
 
-import yaml
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
 from d2swarm_core.errors import InputError
+from d2swarm_core.files import parse_yaml, read_yaml
 from d2swarm_core.settings import Settings
 from d2swarm_core.settings.section import Section
 
@@ -48,10 +48,7 @@ def fields(section: type[Section] = Settings, prefix: str = "") -> Iterator[tupl
 
 
 def _read_file(file: Path) -> list[tuple[str, Any]]:
-    try:
-        tree = _parse_yaml(file.read_bytes(), str(file))
-    except OSError as error:
-        raise InputError(f"Cannot read the settings file {file}: {error.strerror}.") from None
+    tree = read_yaml(file)
     tree = {} if tree is None else tree
     if not isinstance(tree, dict):
         raise InputError(f"{file} holds {reprlib.repr(tree)}, not settings. `d2swarm config` prints a valid file.")
@@ -62,13 +59,6 @@ def _read_file(file: Path) -> list[tuple[str, Any]]:
             "Upgrade d2swarm, or correct that line."
         )
     return list(_flattened(tree))
-
-
-def _parse_yaml(text: str | bytes, source: str) -> Any:
-    try:
-        return yaml.safe_load(text)
-    except (yaml.YAMLError, RecursionError) as error:
-        raise InputError(f"{source} is not valid YAML: {error}") from None
 
 
 def _flattened(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -87,7 +77,7 @@ def _parse_assignment(text: str) -> tuple[str, Any]:
     field = dict(fields()).get(key)
     if field and str in (field.annotation, *get_args(field.annotation)) and value != "null":
         return key, value  # YAML would turn a key such as 007 into a number
-    return key, _parse_yaml(value, f"--set {text}")
+    return key, parse_yaml(value, f"--set {text}")
 
 
 def _keys_under(section: str) -> list[str]:

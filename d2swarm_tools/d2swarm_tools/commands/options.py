@@ -19,6 +19,10 @@ Assignments = Annotated[
 Loss = Annotated[float | None, typer.Option("--loss", metavar="P", help="The share of packets that the radio loses.")]
 Delay = Annotated[float | None, typer.Option("--delay", metavar="SECONDS", help="The radio's delay.")]
 Seed = Annotated[int, typer.Option("--seed", metavar="N", min=0, help="The same seed gives the same output.")]
+Workers = Annotated[
+    int,
+    typer.Option("--workers", metavar="N", min=0, help="Processes to use; 0 is one a core. The output is the same."),
+]
 
 
 def settings_from(

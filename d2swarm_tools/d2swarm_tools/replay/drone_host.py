@@ -107,9 +107,9 @@ class DroneHost:
             self._now_ns = max(self._now_ns, t_ns)
             if self._switches and t_ns == self._switches[0]:
                 self._switches.popleft()
-                self._switch_off() if self.components else self._switch_on()
+                self._switch_off() if self._is_on else self._switch_on()
             elif t_ns == self._next_message_ns:
-                self.frames += self._next_message[0] in sensors.FRAME_TOPICS and bool(self.components)
+                self.frames += self._next_message[0] in sensors.FRAME_TOPICS and self._is_on
                 self._route([self._next_message])
                 self._charge(_HOST)
                 self._read_message()
@@ -173,14 +173,14 @@ class DroneHost:
         self._clock_s = clock_s
 
     def _switch_on(self) -> None:
-        self.components = self.drone.build()
+        self._is_on, self.components = True, self.drone.build()
         for name, component in self.components.items():
             self.cpu_s.setdefault(name, 0.0)
             for topic in component.subscriptions:
                 self._routes.setdefault(topic, []).append((name, component))
 
     def _switch_off(self) -> None:
-        self.components, self._routes = {}, {}
+        self._is_on, self.components, self._routes = False, {}, {}
 
     def _step(self) -> Step:
         packets, self._packets = self._packets, []

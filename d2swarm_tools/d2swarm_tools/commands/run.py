@@ -1,0 +1,62 @@
+"""`d2swarm run`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from d2swarm_tools.commands.options import Assignments, Calib, Config, Delay, Loss, Out, Seed, Workers, settings_from
+
+_INTERRUPTED = 130
+
+
+def command(
+    recordings: Annotated[
+        list[str],
+        typer.Argument(metavar="REC", help="One recording for each drone. REC@START:END is a slice, in seconds."),
+    ],
+    out: Out,
+    estimator: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="admm for cameras, lio for a LiDAR. By default, the sensors choose."),
+    ] = None,
+    solo: Annotated[bool, typer.Option("--solo", help="Turn the radio off.")] = False,
+    calib: Calib = None,
+    config: Config = None,
+    assignments: Assignments = None,
+    loss: Loss = None,
+    delay: Delay = None,
+    seed: Seed = 0,
+    workers: Workers = 0,
+) -> None:
+    """Replay recordings as a swarm, and write poses and a report."""
+    from d2swarm_tools.replay.recorded import replay_recordings
+    from d2swarm_tools.report.terminal import progress_bar
+
+    settings = settings_from(config, assignments, loss, delay)
+    with progress_bar("Preparing (the first run compiles for a few minutes)", "Replaying frames") as proceed:
+        replay_recordings(
+            recordings,
+            out,
+            settings,
+            estimator=estimator,
+            solo=solo,
+            calib=calib,
+            seed=seed,
+            workers=workers,
+            proceed=proceed,
+        )
+    if not _present(out):
+        raise typer.Exit(_INTERRUPTED)
+
+
+def _present(out: Path) -> bool:
+    """Show the results, and say whether the run was complete."""
+    from d2swarm_tools.evaluation import evaluate
+    from d2swarm_tools.report.terminal import print_results
+    from d2swarm_tools.run_folder.loader import load_run
+
+    run = load_run(out)
+    evaluation = evaluate(run)
+    print_results(run, evaluation)
+    return run.summary["complete"]

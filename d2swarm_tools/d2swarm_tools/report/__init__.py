@@ -1,0 +1,1 @@
+"""What users see of a run: tables in the terminal, and report.html."""

@@ -1,0 +1,67 @@
+"""Progress and results in the terminal."""
+
+import contextlib
+import signal
+import time
+from collections.abc import Callable, Iterator
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+from rich.table import Table
+from rich.text import Text
+
+from d2swarm_tools.evaluation import Evaluation
+from d2swarm_tools.report import tables
+from d2swarm_tools.run_folder.loader import Run
+
+_REFRESH_S = 0.25
+
+
+@contextlib.contextmanager
+def progress_bar(preparing: str, working: str) -> Iterator[Callable[[int, int], bool]]:
+    """Yields a function that shows how much is done, and returns False once the user has asked to stop.
+
+    Before the work has begun, and at a second Ctrl-C, the user is obeyed at once.
+    """
+    columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
+    console = Console(stderr=True)
+    bar = Progress(*columns, console=console, auto_refresh=False, transient=True, disable=not console.is_terminal)
+    task = bar.add_task(preparing, total=None)
+    begun = stopping = False
+    refresh_s = 0.0
+
+    def on_signal(number: int, frame: object) -> None:
+        nonlocal stopping
+        if stopping or not begun:
+            raise KeyboardInterrupt
+        stopping = True
+
+    def proceed(done: int, total: int) -> bool:
+        nonlocal begun, refresh_s
+        begun = True
+        if time.monotonic() > refresh_s:  # a thread that refreshed would be charged to a drone, and upset a fork
+            refresh_s = time.monotonic() + _REFRESH_S
+            bar.update(task, description=working, completed=done, total=total, refresh=True)
+        return not stopping
+
+    with contextlib.ExitStack() as stack:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            stack.callback(signal.signal, number, signal.signal(number, on_signal))
+        stack.enter_context(bar)
+        yield proceed
+
+
+def print_results(run: Run, evaluation: Evaluation) -> None:
+    console, figures = Console(highlight=False, markup=False, emoji=False), evaluation.figures()
+    rows = tables.drone_rows(run, figures)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for title in rows[0]:
+        table.add_column(title, justify="left" if title in ("drone", "recording") else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*map(Text, row.values()))
+    console.print(table)
+    for title, value in tables.swarm_figures(run, figures).items():
+        console.print(f"{title}: {value}")
+    for problem in tables.problems(run):
+        console.print(f"Warning: {problem}", style="yellow", soft_wrap=True)
