@@ -27,7 +27,7 @@ MESSAGE_TYPES = {
 def example(message_type, size, rng):
     def value(hint):
         if not hasattr(hint, "__metadata__"):
-            return {int: 1, float: 0.25, bool: True, str: "größe"}[hint]
+            return {int: 1, float: 0.25, bool: True, str: "größe", bytes: bytes(range(size))}[hint]
         annotation = hint.__metadata__[0]
         if isinstance(annotation, PoseRows):
             poses = lie.pose(Rotation.random(3, rng=rng).as_matrix(), rng.normal(size=(3, 3)))
@@ -109,4 +109,6 @@ def test_damaged_bytes_give_a_decode_error_or_finite_values():
             data[rng.integers(len(data), size=3)] = rng.choice([0, 0x7F, 0xFF, rng.integers(256)], 3)
             with contextlib.suppress(codec.DecodeError):
                 message = codec.decode(data.tobytes()[: rng.choice([len(data), rng.integers(len(data))])], message_type)
-                assert all(np.isfinite(value).all() for value in vars(message).values() if not isinstance(value, str))
+                assert all(
+                    np.isfinite(value).all() for value in vars(message).values() if not isinstance(value, str | bytes)
+                )

@@ -24,6 +24,8 @@ def encode(message: Any) -> bytes:
     fields = list(layout.read_message(message))
     for array in layout.arrays:
         fields[array.index] = array.flatten(fields[array.index])
+    for index in layout.blobs:
+        fields[index] = np.frombuffer(fields[index], np.uint8)
     return bytes(TYPESTORE.serialize_cdr(layout.wire_type(*fields), layout.wire_name))
 
 
@@ -40,6 +42,8 @@ def decode(data: bytes | memoryview, message_type: type[M], *, check_values: boo
         sizes: dict[str, int] = {}
         for array in layout.arrays:
             fields[array.index] = array.restore(fields[array.index], sizes)
+        for index in layout.blobs:
+            fields[index] = fields[index].tobytes()
         return message_type(*fields)
     except (SerdeError, ValueError) as error:
         raise DecodeError(f"{message_type.__name__}: {error}") from error

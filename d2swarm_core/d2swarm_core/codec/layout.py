@@ -84,6 +84,7 @@ class Layout:
         self.read_message, self.read_wire = _reader(names), _reader(wire_names)
 
         self.arrays: list[ArrayField] = []
+        self.blobs: list[int] = []
         self.floats: list[tuple[int, str]] = []
         hints = typing.get_type_hints(message_type, include_extras=True)
         for index, (name, (_, (kind, detail))) in enumerate(zip(names, wire_fields, strict=True)):
@@ -100,6 +101,10 @@ class Layout:
         if not is_array:
             scalar = {"bool": bool, "string": str, "float32": float, "float64": float}.get(element, int)
             self._require(hint is scalar, f"{name} is {element}, not {hint}")
+            return
+        if hint is bytes:
+            self._require((kind, element) == (Nodetype.SEQUENCE, "uint8"), f"{name} is bytes, so must be uint8[]")
+            self.blobs.append(index)
             return
         self._require(hasattr(hint, "__metadata__"), f"{name} is an array, and needs a Shape or PoseRows")
         array = ArrayField(index, name, hint.__metadata__[0], element)

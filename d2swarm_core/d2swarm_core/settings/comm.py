@@ -2,6 +2,8 @@
 
 from typing import Literal
 
+from pydantic import Field
+
 from d2swarm_core.settings.section import Section
 
 
@@ -10,3 +12,9 @@ class CommSettings(Section):
 
     mode: Literal["compact", "greedy"] = "compact"
     """compact sends whole keyframes only when asked, or when a teammate is near or unknown; greedy sends all."""
+
+    bandwidth_kbps: float = Field(default=4000.0, ge=50, le=20000)
+    """The most that one drone sends, in kbit/s. States go first, then consensus, then maps, then the rest."""
+
+    key: str = Field(default="", repr=False, exclude=True)
+    """A secret that all drones share, which authenticates their packets. It is never shown or saved."""
