@@ -1,0 +1,166 @@
+"""The saved map: one zip file of the parts that components publish. docs/maps.md describes it.
+
+A component saves by publishing `part_artifact(...)` on finish, and loads by having a method `load_map(SavedMap)`.
+Hosts call `hand_over` for each component that they build, and `save` once the artifacts are in the run folder.
+"""
+
+import io
+import json
+import os
+import re
+import tempfile
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from d2swarm_core.arrays import Array
+from d2swarm_core.component import Component
+from d2swarm_core.errors import InputError
+from d2swarm_core.messages.artifacts import Artifact
+from d2swarm_core.settings import Settings
+
+FORMAT = 1
+FIRST_SAVED_DRONE = 60_000  # saved flights act as drones with ids from here on, so that a LoopEdge can name them
+
+_MANIFEST = "d2swarm-map.json"
+_SUFFIX = ".map-part.npz"
+_MEMBER = re.compile(r"flight(\d{1,3})/(\w+)\.npz")
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, NotImplementedError, RuntimeError, MemoryError)
+
+_Members = dict[tuple[int, str], bytes]  # by flight and part name
+
+
+@dataclass(frozen=True)
+class Part:
+    """What one component saved of one flight."""
+
+    where: str
+    arrays: dict[str, Array]
+
+    def array(self, name: str, dtype: type, *shape: int | None) -> Array:
+        """A field, checked. None in the shape stands for any size."""
+        if name not in self.arrays:
+            raise self.error(name, "is missing")
+        array = self.arrays[name]
+        if array.dtype.kind != np.dtype(dtype).kind:
+            raise self.error(name, f"holds {array.dtype}, not {np.dtype(dtype)}")
+        if array.ndim != len(shape) or any(want not in (None, n) for want, n in zip(shape, array.shape, strict=True)):
+            raise self.error(name, f"has the shape {array.shape}, not {shape}".replace("None", "any"))
+        if array.dtype.kind == "f" and not np.isfinite(array).all():
+            raise self.error(name, "holds a number that is not finite")
+        return array.astype(dtype, copy=False)
+
+    def error(self, name: str, problem: str) -> InputError:
+        return InputError(f"{self.where}: the field '{name}' {problem}. Restore the map, or save it again.")
+
+
+@dataclass(frozen=True)
+class SavedMap:
+    path: Path
+    members: _Members
+
+    def parts(self, name: str, version: int) -> dict[int, Part]:
+        """The parts of this name, by the drone id of their flight. Those newer than `version` are refused."""
+        return {
+            FIRST_SAVED_DRONE + flight: _unpack(f"{self.path}, flight{flight}/{name}.npz", data, version)
+            for (flight, part), data in sorted(self.members.items())
+            if part == name
+        }
+
+
+def part_artifact(name: str, version: int, **arrays: Array) -> Artifact:
+    """A component's share of the map. Publish it on finish, if `settings.pgo.save_map` is set."""
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, version=np.int64(version), **arrays)
+    return Artifact(name + _SUFFIX, buffer.getvalue())
+
+
+def hand_over(component: Component) -> None:
+    """Give a new component the map that its settings name, if it can use one."""
+    path = component.settings.pgo.load_map
+    if path and hasattr(component, "load_map"):
+        component.load_map(read(Path(path).expanduser()))
+
+
+def check(settings: Settings) -> None:
+    """Refuse, before the flight, a place that the map could not be saved to after it."""
+    if not settings.pgo.save_map:
+        return
+    path = Path(settings.pgo.save_map).expanduser()
+    if path.exists() and not _is_map(path):
+        raise InputError(f"pgo.save_map: {path} is not a d2swarm map, and would be overwritten. Choose another name.")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"pgo.save_map: {folder} is not a folder that can be written to. Choose another.")
+
+
+def save(settings: Settings, run_folder: Path) -> Path | None:
+    """Gather the parts in a run folder into the file that the settings name, if they name one."""
+    if not settings.pgo.save_map:
+        return None
+    check(settings)
+    path = Path(settings.pgo.save_map).expanduser()
+    folders = sorted({file.parent for file in run_folder.glob(f"uav*/*{_SUFFIX}")})
+    if not folders:
+        raise InputError(f"No drone made a keyframe, so there is no map to save. {path} is left as it was.")
+    members = dict(read(Path(settings.pgo.load_map).expanduser()).members) if settings.pgo.load_map else {}
+    for flight, folder in enumerate(folders, 1 + max((flight for flight, _ in members), default=0)):
+        for file in folder.glob(f"*{_SUFFIX}"):
+            members[flight, file.name.removesuffix(_SUFFIX)] = file.read_bytes()
+    _write(path, members)
+    return path
+
+
+def read(path: Path) -> SavedMap:
+    if not path.is_file():
+        raise InputError(f"pgo.load_map: there is no file {path}. Name a map that pgo.save_map has written.")
+    if not _is_map(path):
+        raise InputError(f"{path} is not a d2swarm map, or is cut short. Name a map that pgo.save_map has written.")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            manifest = json.loads(archive.read(_MANIFEST))
+            version = manifest.get("format") if isinstance(manifest, dict) else None
+            if version != FORMAT:
+                raise InputError(f"{path} has format {version!r}, and this d2swarm reads {FORMAT}. Upgrade d2swarm.")
+            matches = filter(None, map(_MEMBER.fullmatch, archive.namelist()))
+            return SavedMap(path, {(int(match[1]), match[2]): archive.read(match[0]) for match in matches})
+    except (*_DAMAGE, OSError) as error:
+        raise InputError(f"{path} is damaged: {error}. Restore the map, or save it again.") from None
+
+
+def _is_map(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return _MANIFEST in archive.namelist()
+    except (*_DAMAGE, IsADirectoryError):
+        return False
+
+
+def _unpack(where: str, data: bytes, newest_version: int) -> Part:
+    try:
+        with np.lib.npyio.NpzFile(io.BytesIO(data), allow_pickle=False) as fields:
+            part = Part(where, {name: np.asarray(array) for name, array in fields.items()})
+    except _DAMAGE as error:
+        raise InputError(f"{where} is damaged: {error}. Restore the map, or save it again.") from None
+    version = int(part.array("version", np.int64))
+    if version > newest_version:
+        raise InputError(f"{where} has version {version}, and this d2swarm reads {newest_version}. Upgrade d2swarm.")
+    return part
+
+
+def _write(path: Path, members: _Members) -> None:
+    """Write beside the file and then rename, so that the file is always a whole map, old or new."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=f".{path.name}-", dir=path.parent) as folder:
+        draft = Path(folder) / path.name
+        with draft.open("wb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps({"format": FORMAT}))
+                for (flight, name), data in sorted(members.items()):
+                    archive.writestr(zipfile.ZipInfo(f"flight{flight}/{name}.npz"), data, zipfile.ZIP_DEFLATED, 1)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
