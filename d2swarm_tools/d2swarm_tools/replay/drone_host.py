@@ -12,7 +12,7 @@ from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.component import Component, Output
 from d2swarm_core.messages.radio import PACKETS, Packet
 from d2swarm_core.topics import Topic
-from d2swarm_tools.replay import sensors
+from d2swarm_tools.replay import memory, sensors
 from d2swarm_tools.run_folder.writer import DroneWriter
 
 NEVER = 2**63 - 1
@@ -137,8 +137,7 @@ class DroneHost:
             self._route(outputs)
         if self._writer and self._now_ns >= self._next_log_ns:
             self._next_log_ns = self._now_ns + NS_PER_S
-            cpu_s = {name: round(seconds, 4) for name, seconds in self.cpu_s.items()}
-            self._writer.log("totals", self._now_ns, frames=self.frames, cpu_s=cpu_s, bytes_sent=self.bytes_sent)
+            self._writer.log("totals", self._now_ns, **self._totals(), memory_mb=memory.resident_mb())
         if self._writer and time.monotonic() >= self._next_save_s:
             self._next_save_s = time.monotonic() + 1.0
             self._writer.save(**self._summary())
@@ -187,11 +186,13 @@ class DroneHost:
         return Step(packets, self.frames, self._next_work_ns(), self._next_message_ns)
 
     def _summary(self) -> dict[str, Any]:
+        return {**self._totals(), "peak_memory_mb": memory.peak_mb(), **self.drone.details()}
+
+    def _totals(self) -> dict[str, Any]:
         return {
             "frames": self.frames,
             "cpu_s": round(math.fsum(self.cpu_s.values()), 4),
             "bytes_sent": self.bytes_sent.total(),
             "cpu_s_by_component": {name: round(seconds, 4) for name, seconds in self.cpu_s.items()},
             "bytes_by_channel": dict(self.bytes_sent),
-            **self.drone.details(),
         }

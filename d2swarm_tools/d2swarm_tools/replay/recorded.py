@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from d2swarm_core import saved_map
 from d2swarm_core.errors import InputError
 from d2swarm_core.messages.status import Event, Level
 from d2swarm_core.settings import Settings
@@ -37,6 +38,7 @@ def replay_recordings(
     if not specs:
         raise InputError("There is nothing to replay. Give one recording for each drone.")
     cv2.setNumThreads(1)
+    saved_map.check(settings)
     recordings = [open_recording(spec, calib, settings) for spec in specs]
     offsets_ns = clocks.offsets_ns(recordings)
     drones = [
@@ -58,7 +60,8 @@ def replay_recordings(
     for drone, truth in zip(drones, truths, strict=True):
         if truth:
             OwnedFolder(out / f"uav{drone.id}").write("groundtruth.tum", tum.text(*truth))
-    write_summary(out, complete=not stopped, solo=solo, seed=seed, settings=_without_secrets(settings))
+    write_summary(out, complete=not stopped, solo=solo, seed=seed, settings=_changed(settings))
+    saved_map.save(settings, out)
 
 
 def _drone(
@@ -73,6 +76,7 @@ def _drone(
         details=lambda: {
             "recording": recording.name,
             "estimator": estimator,
+            "start_ns": recording.start_ns,
             "seconds": round((recording.end_ns - recording.start_ns) / 1e9, 3),
             "skipped": recording.skipped,
             "warnings": recording.warnings,
@@ -108,11 +112,6 @@ def _inputs(settings: Settings) -> set[Path]:
     return {Path(value).expanduser().resolve() for value in values if isinstance(value, str) and "\0" not in value}
 
 
-def _without_secrets(settings: Settings) -> dict[str, Any]:
-    """The settings that differ from the defaults. Reports get passed around, so a swarm key stays out."""
+def _changed(settings: Settings) -> dict[str, Any]:
     changed = settings.model_dump(mode="json", exclude_defaults=True)
-    return {
-        f"{section}.{name}": "(set)" if name.endswith("key") else value
-        for section, values in changed.items()
-        for name, value in values.items()
-    }
+    return {f"{section}.{name}": value for section, values in changed.items() for name, value in values.items()}
