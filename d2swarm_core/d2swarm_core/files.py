@@ -20,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LEGACY = "d2swarm_legacy"
+REPEATED = object()
 
 
 def _as_western_code_page(error: UnicodeError) -> tuple[str, int]:
@@ -30,6 +31,20 @@ def _as_western_code_page(error: UnicodeError) -> tuple[str, int]:
 
 
 codecs.register_error(_LEGACY, _as_western_code_page)
+
+
+def find(folder: Path, relative: str) -> Path | None:
+    """The file or folder at this place below `folder`, in any letter case."""
+    for part in relative.split("/"):
+        if part == "..":
+            folder = folder.resolve().parent
+        elif (folder / part).exists():
+            folder /= part
+        elif folder.is_dir() and (same := [each for each in folder.iterdir() if each.name.lower() == part]):
+            folder = same[0]
+        else:
+            return None
+    return folder
 
 
 @contextmanager
@@ -64,17 +79,21 @@ def read_text(path: Path) -> str:
     return text
 
 
-def read_yaml(path: Path) -> Any:
-    return parse_yaml(read_text(path), str(path))
+def read_yaml(path: Path, mark_repeats: bool = False) -> Any:
+    return parse_yaml(read_text(path), str(path), mark_repeats)
 
 
-def parse_yaml(text: str, origin: str) -> Any:
-    """Plain data from YAML, OpenCV's variety of it, or JSON. Nothing is evaluated; a repeated key is an error."""
+def parse_yaml(text: str, origin: str, mark_repeats: bool = False) -> Any:
+    """Plain data from YAML, OpenCV's variety of it, or JSON. Nothing is evaluated.
+
+    A key with two different values is an error. With `mark_repeats`, for files of which only a part is read, it gets
+    the value REPEATED instead.
+    """
     text = text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a\0")
     try:
         if text.lstrip().startswith("{"):
             text = _reformatted_json(text)
-        loader = _Loader(_standard_yaml(text))
+        loader = _Loader(_standard_yaml(text), mark_repeats)
         root = loader.get_single_node()
         return None if root is None else loader.construct_document(root)
     except yaml.MarkedYAMLError as error:
@@ -97,13 +116,14 @@ def _reformatted_json(text: str) -> str:
 
 def _standard_yaml(text: str) -> str:
     """Rewrite what OpenCV writes or accepts and YAML forbids. Line numbers stay."""
-    text = re.sub(r"(?m)^%YAML[: ].*$", "", text.expandtabs(4))
-    return re.sub(r"(?m)^( *[\w.]+):(?=\[)", r"\1: ", text)
+    text, is_opencv = re.subn(r"(?m)^%YAML[: ].*$", "", text.expandtabs(4))
+    return re.sub(r"(?m)^( *[A-Za-z][\w.]*):" + (r"(?=\S)" if is_opencv else r"(?=\[)"), r"\1: ", text)
 
 
 class _Loader(yaml.SafeLoader):
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, mark_repeats: bool) -> None:
         super().__init__(text)
+        self._mark_repeats = mark_repeats
         self._depth = self._values = 0
         self._extents: dict[int, tuple[int, int]] = {}  # values and levels in each finished node
 
@@ -138,12 +158,15 @@ class _Loader(yaml.SafeLoader):
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         seen: dict[str, Any] = {}
+        repeats: dict[Any, Any] = {}
         for key, value in node.value if isinstance(node, yaml.MappingNode) else ():
             first = seen.setdefault(key.value, value) if isinstance(key, yaml.ScalarNode) else value
             if first.value != value.value:
-                problem = f"'{key.value}' is set a second time, after line {first.start_mark.line + 1}; keep one"
-                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
-        return super().construct_mapping(node, deep)
+                repeats[key.value] = REPEATED
+                if not self._mark_repeats:
+                    problem = f"'{key.value}' is set a second time, after line {first.start_mark.line + 1}; keep one"
+                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+        return super().construct_mapping(node, deep) | repeats
 
     def _error(self, problem: str) -> yaml.MarkedYAMLError:
         return yaml.MarkedYAMLError(problem=problem, problem_mark=self.get_mark())

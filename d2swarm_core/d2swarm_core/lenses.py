@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -39,11 +40,16 @@ class Lens(ABC):
 
 @dataclass(frozen=True)
 class RadialTangential(Lens):
+    """A pinhole with OpenCV's distortion. k4 to k6 are the denominator of its rational model."""
+
     k1: float = 0.0
     k2: float = 0.0
     p1: float = 0.0
     p2: float = 0.0
     k3: float = 0.0
+    k4: float = 0.0
+    k5: float = 0.0
+    k6: float = 0.0
 
     def _to_plane(self, bearings: Array) -> Array:
         depth = np.where(bearings[:, 2:] > 0, bearings[:, 2:], np.nan)
@@ -52,9 +58,9 @@ class RadialTangential(Lens):
     def _from_plane(self, points: Array) -> Array:
         return normalised(np.column_stack([_undistort(points, self._coefficients), np.ones(len(points))]))
 
-    @property
+    @cached_property
     def _coefficients(self) -> Array:
-        return np.array([self.k1, self.k2, self.p1, self.p2, self.k3], float)
+        return _distortion(self.k1, self.k2, self.p1, self.p2, self.k3, self.k4, self.k5, self.k6)
 
 
 @dataclass(frozen=True)
@@ -68,19 +74,26 @@ class Equidistant(Lens):
 
     def _to_plane(self, bearings: Array) -> Array:
         off_axis = np.maximum(np.hypot(bearings[:, 0], bearings[:, 1]), 1e-12)
-        radius, slope = self._radius(np.arctan2(off_axis, bearings[:, 2]))
-        return bearings[:, :2] * np.where(slope > 0, radius / off_axis, np.nan)[:, None]
+        angle = np.arctan2(off_axis, bearings[:, 2])
+        return (
+            bearings[:, :2] * np.where(angle < self._table[1][-1], self._radius(angle)[0] / off_axis, np.nan)[:, None]
+        )
 
     def _from_plane(self, points: Array) -> Array:
-        angle = wanted = np.maximum(np.hypot(points[:, 0], points[:, 1]), 1e-12)
-        for _ in range(20):
+        wanted = np.maximum(np.hypot(points[:, 0], points[:, 1]), 1e-12)
+        angle = np.interp(wanted, *self._table, right=np.nan)
+        for _ in range(2):
             radius, slope = self._radius(angle)
-            unsolved = np.abs(radius - wanted) > 1e-10
-            if not unsolved.any():
-                break
             angle = angle - (radius - wanted) / slope
-        angle = np.where(unsolved | (slope <= 0) | (angle < 0) | (angle > np.pi), np.nan, angle)
         return np.column_stack([points * (np.sin(angle) / wanted)[:, None], np.cos(angle)])
+
+    @cached_property
+    def _table(self) -> tuple[Array, Array]:
+        """Radii and their angles, up to where the polynomial folds back. They start Newton's method."""
+        angles = np.linspace(0, np.pi, 2000, endpoint=False)
+        radii, slopes = self._radius(angles)
+        rising = np.logical_and.accumulate(slopes > 0.02)
+        return radii[rising], angles[rising]
 
     def _radius(self, angle: Array) -> tuple[Array, Array]:
         """The image radius at an angle from the axis, and its derivative."""
@@ -89,12 +102,100 @@ class Equidistant(Lens):
         return radius, 1 + s * (3 * self.k1 + s * (5 * self.k2 + s * (7 * self.k3 + s * 9 * self.k4)))
 
 
+@dataclass(frozen=True)
+class Unified(Lens):
+    """Mei and Rives (2007): a unit sphere, seen from `xi` behind its centre, then radial-tangential distortion."""
+
+    xi: float = 0.0
+    k1: float = 0.0
+    k2: float = 0.0
+    p1: float = 0.0
+    p2: float = 0.0
+
+    def _to_plane(self, bearings: Array) -> Array:
+        unit = normalised(bearings)
+        horizon = -self.xi if self.xi <= 1 else -1 / self.xi
+        return _distort(
+            unit[:, :2] / np.where(unit[:, 2:] > horizon, unit[:, 2:] + self.xi, np.nan), self._coefficients
+        )
+
+    def _from_plane(self, points: Array) -> Array:
+        return _onto_sphere(np.column_stack([_undistort(points, self._coefficients), np.ones(len(points))]), self.xi)
+
+    @cached_property
+    def _coefficients(self) -> Array:
+        return _distortion(self.k1, self.k2, self.p1, self.p2, 0.0, 0.0, 0.0, 0.0)
+
+
+@dataclass(frozen=True)
+class ExtendedUnified(Lens):
+    """Khomutenko, Garcia and Martinet (2016): the sphere becomes an ellipsoid."""
+
+    alpha: float = 0.0
+    beta: float = 1.0
+
+    def _to_plane(self, bearings: Array) -> Array:
+        return _from_ellipsoid(bearings, self.alpha, self.beta)
+
+    def _from_plane(self, points: Array) -> Array:
+        return normalised(_towards_ellipsoid(points, self.alpha, self.beta))
+
+
+@dataclass(frozen=True)
+class DoubleSphere(Lens):
+    """Usenko, Demmel and Cremers (2018): two unit spheres, `xi` apart."""
+
+    xi: float = 0.0
+    alpha: float = 0.0
+
+    def _to_plane(self, bearings: Array) -> Array:
+        return _from_ellipsoid(normalised(bearings) + np.array([0.0, 0.0, self.xi]), self.alpha, 1.0)
+
+    def _from_plane(self, points: Array) -> Array:
+        return _onto_sphere(_towards_ellipsoid(points, self.alpha, 1.0), self.xi)
+
+
+def _onto_sphere(rays: Array, xi: float) -> Array:
+    """Where rays that start `xi` behind the centre of the unit sphere leave it."""
+    rays = normalised(rays)
+    length = xi * rays[:, 2:] + np.sqrt(1 - xi * xi * (1 - rays[:, 2:] ** 2))
+    return rays * length - (0.0, 0.0, xi)
+
+
+def _from_ellipsoid(rays: Array, alpha: float, beta: float) -> Array:
+    x, y, z = rays.T
+    distance = np.sqrt(beta * (x * x + y * y) + z * z)
+    horizon = -min(alpha, 1 - alpha) / max(alpha, 1 - alpha)
+    return rays[:, :2] / np.where(z > horizon * distance, alpha * distance + (1 - alpha) * z, np.nan)[:, None]
+
+
+def _towards_ellipsoid(points: Array, alpha: float, beta: float) -> Array:
+    squared = beta * (points[:, 0] ** 2 + points[:, 1] ** 2)
+    z = (1 - alpha * alpha * squared) / (alpha * np.sqrt(1 - (2 * alpha - 1) * squared) + 1 - alpha)
+    return np.column_stack([points, z])
+
+
+def _distortion(k1: float, k2: float, p1: float, p2: float, k3: float, k4: float, k5: float, k6: float) -> Array:
+    """The coefficients, then the squared radius at which the distortion folds back.
+
+    Past that radius it would put far-off points inside the image.
+    """
+    radii = np.tan(np.linspace(0, np.pi / 2, 4000, endpoint=False))
+    s = radii * radii
+    distorted = radii * (1 + s * (k1 + s * (k2 + s * k3))) / (1 + s * (k4 + s * (k5 + s * k6)))
+    rising = np.logical_and.accumulate(np.diff(distorted) > 0)
+    return np.array([k1, k2, p1, p2, k3, k4, k5, k6, s[:-1][rising].max(initial=0.0)], float)
+
+
 @kernel
 def _distort_point(x: float, y: float, coefficients: Array) -> tuple[float, float, float, float, float]:
     """The distorted point, and the three entries of its symmetric Jacobian."""
     k1, k2, p1, p2, k3 = coefficients[0], coefficients[1], coefficients[2], coefficients[3], coefficients[4]
+    k4, k5, k6 = coefficients[5], coefficients[6], coefficients[7]
     s = x * x + y * y
-    radial, slope = 1 + s * (k1 + s * (k2 + s * k3)), 2 * (k1 + s * (2 * k2 + s * 3 * k3))
+    denominator = 1 + s * (k4 + s * (k5 + s * k6))
+    radial = (1 + s * (k1 + s * (k2 + s * k3))) / denominator
+    slope = 2 * (k1 + s * (2 * k2 + s * 3 * k3) - radial * (k4 + s * (2 * k5 + s * 3 * k6))) / denominator
     return (
         x * radial + 2 * p1 * x * y + p2 * (s + 2 * x * x),
         y * radial + 2 * p2 * x * y + p1 * (s + 2 * y * y),
@@ -106,11 +207,10 @@ def _distort_point(x: float, y: float, coefficients: Array) -> tuple[float, floa
 
 @kernel
 def _distort(points: Array, coefficients: Array) -> Array:
-    """NaN where the polynomial has folded back, which would put far-off points inside the image."""
     distorted = np.full(points.shape, np.nan)
     for n in range(len(points)):
         u, v, xx, xy, yy = _distort_point(points[n, 0], points[n, 1], coefficients)
-        if xx > 0 and xx * yy > xy * xy:
+        if points[n, 0] ** 2 + points[n, 1] ** 2 < coefficients[8] and xx * yy > xy * xy:
             distorted[n, 0], distorted[n, 1] = u, v
     return distorted
 
@@ -121,10 +221,13 @@ def _undistort(points: Array, coefficients: Array) -> Array:
     for n in range(len(points)):
         x, y = points[n, 0], points[n, 1]
         for _ in range(30):
+            if x * x + y * y > coefficients[8]:
+                inwards = 0.9 * (coefficients[8] / (x * x + y * y)) ** 0.5
+                x, y = x * inwards, y * inwards
             u, v, xx, xy, yy = _distort_point(x, y, coefficients)
             du, dv, determinant = u - points[n, 0], v - points[n, 1], xx * yy - xy * xy
             if abs(du) + abs(dv) < 1e-11:
-                if xx > 0 and determinant > 0:
+                if determinant > 0:
                     undistorted[n, 0], undistorted[n, 1] = x, y
                 break
             x, y = x - (yy * du - xy * dv) / determinant, y - (xx * dv - xy * du) / determinant

@@ -11,5 +11,6 @@ class Calibration:
     imu_topic: str = ""  # topics are empty where the file names none
     camera_topics: tuple[str, ...] = ()
     lidar_topic: str = ""
-    lidar_time_offset_s: float = 0.0  # a scan stamped t was taken at t + offset on the IMU's clock
+    lidar_time_offset_s: float = 0.0  # a point stamped t was measured at t + offset on the IMU's clock
+    has_extrinsics: bool = True  # False where the file has lenses alone; the cameras' poses must then come from TF
     warnings: tuple[str, ...] = ()  # what had to be assumed or corrected

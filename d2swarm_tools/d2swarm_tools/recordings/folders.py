@@ -1,21 +1,21 @@
 """EuRoC and TUM-VI folders."""
 
 import heapq
-import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from d2swarm_core.arrays import NS_PER_S
-from d2swarm_core.calibration import load_calibration
+from d2swarm_core.arrays import NS_PER_S, Array
+from d2swarm_core.calibration import euroc, load_calibration, require_extrinsics
 from d2swarm_core.errors import InputError
+from d2swarm_core.files import find
 from d2swarm_core.streams.faults import Faults
 from d2swarm_core.streams.imu import Sample
 from d2swarm_core.streams.stamps import StampGuard
-from d2swarm_tools.recordings.source import IMU, Raw, Source, Span
+from d2swarm_tools.recordings.source import BORDER_S, IMU, Raw, Source, Span
 from d2swarm_tools.recordings.tables import Table, to_float
 
 _GYRO_NAMES = [rf"^(w|g|.*gyr|.*omega|.*angular_vel)[a-z_. ]*?{axis}\b" for axis in "xyz"]
@@ -23,21 +23,6 @@ _ACCEL_NAMES = [rf"^(a(?!ng)|.*acc)[a-z_. ]*?{axis}\b" for axis in "xyz"]
 _TRUTH_FILES = ("../groundtruth.tum", "groundtruth.tum", "state_groundtruth_estimate0/data.csv", "mocap0/data.csv")
 _SURVEY_SAMPLES = 6000
 _OVERRUN_ROWS = 20
-_MAX_IMAGE_FILE_BYTES = 1 << 29
-
-
-def find(folder: Path, relative: str) -> Path | None:
-    """The file or folder at this place below `folder`, in any letter case."""
-    for part in relative.split("/"):
-        if part == "..":
-            folder = folder.resolve().parent
-        elif (folder / part).exists():
-            folder /= part
-        elif folder.is_dir() and (same := [each for each in folder.iterdir() if each.name.lower() == part]):
-            folder = same[0]
-        else:
-            return None
-    return folder
 
 
 def sensor_folder(folder: Path) -> Path | None:
@@ -47,10 +32,9 @@ def sensor_folder(folder: Path) -> Path | None:
 
 
 class FolderSource(Source):
-    def __init__(self, mav0: Path, calib: Path | None) -> None:
-        self._cameras = {
-            int(each.name[3:]): each for each in mav0.iterdir() if re.fullmatch(r"cam\d+", each.name.lower())
-        }
+    def __init__(self, mav0: Path, calib: Path | None, read_file: Callable[[Path], bytes] = Path.read_bytes) -> None:
+        self._read_file = read_file
+        self._cameras = euroc.camera_folders(mav0)
         if not self._cameras:
             raise InputError(f"{mav0} has no camera: there is no folder cam0 in it.")
         imu_file = find(mav0, "imu0/data.csv")
@@ -67,8 +51,7 @@ class FolderSource(Source):
         self.truth_file = next((path for name in _TRUTH_FILES if (path := find(mav0, name))), None)
 
     def span(self, start_s: float, end_s: float) -> Span | None:
-        # Stamps jitter, and a frame that lies on the border belongs to the slice that starts there.
-        after_first_s = (self._frames_ns - self._frames_ns[0]) / NS_PER_S + 1e-4
+        after_first_s = (self._frames_ns - self._frames_ns[0]) / NS_PER_S + BORDER_S
         frames = self._frames_ns[(after_first_s >= start_s) & (after_first_s < end_s)]
         return Span(int(frames[0]), int(frames[-1]), len(frames)) if len(frames) else None
 
@@ -81,18 +64,13 @@ class FolderSource(Source):
     def imu_survey(self) -> list[Sample]:
         return list(islice(self._imu_samples(-(2**62), 2**62, Faults()), _SURVEY_SAMPLES))
 
-    def read_file(self, path: Path) -> bytes:
-        with path.open("rb") as file:
-            return file.read(min(path.stat().st_size, _MAX_IMAGE_FILE_BYTES))
-
     def _load_calibration(self, mav0: Path, calib: Path | None) -> None:
         """Pair each camera's folder with its calibration. A camera that only one side has is left out."""
         numbers = sorted(self._cameras)
-        own = any(find(folder, "sensor.yaml") for folder in self._cameras.values())
-        path = calib or (mav0 if own else find(mav0, "../dso/camchain.yaml"))
+        path = calib or (mav0 if euroc.matches(mav0) else find(mav0, "../dso/camchain.yaml"))
         if path is None:
             raise InputError(f"{mav0} has no calibration: cam0/sensor.yaml is missing. Give one with --calib.")
-        self.calibration = load_calibration(path)
+        self.calibration = require_extrinsics(load_calibration(path), path)
         rig = self.calibration.rig
         if not rig.cameras:
             raise InputError(f"{path} describes no camera, and {mav0} is a camera recording. Give another --calib.")
@@ -113,7 +91,7 @@ class FolderSource(Source):
         (column,) = table.columns(["file|name|image"])
         return sorted((t_ns, PureWindowsPath(cells[column]).name) for t_ns, cells in table.rows(self._listing_faults))
 
-    def _frame_stamps(self) -> np.ndarray:
+    def _frame_stamps(self) -> Array:
         """The first camera's stamps, without those that the guards will skip."""
         guard = StampGuard[str]("", Faults())
         stamps = [t_ns for row in self._listings[0] for t_ns, _ in guard.add(*row)]
@@ -136,7 +114,7 @@ class FolderSource(Source):
         for t_ns, name in self._listings[index]:
             if start_ns <= t_ns <= end_ns:
                 try:
-                    yield Raw(index, t_ns, self.read_file(folder / name))
+                    yield Raw(index, t_ns, self._read_file(folder / name))
                 except (OSError, ValueError) as error:
                     reason = getattr(error, "strerror", None) or error
                     faults.note(f"cam{index}: unreadable image", f"cam{index}: {folder / name} is skipped: {reason}.")

@@ -1,9 +1,8 @@
 """One drone's recording, or a slice of it, as a stream of checked messages."""
 
-from bisect import bisect_right
-from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -15,14 +14,12 @@ from d2swarm_core.settings.inputs import InputSettings
 from d2swarm_core.streams.cameras import SYNC_TOLERANCE_NS, CameraSynchroniser, split_image
 from d2swarm_core.streams.faults import Faults, seconds
 from d2swarm_core.streams.images import ImageDecoder
-from d2swarm_core.streams.imu import ImuGuard, Sample, imu_batch
-from d2swarm_core.streams.stamps import StampGuard
+from d2swarm_core.streams.imu import ImuGuard, Sample
+from d2swarm_tools.recordings.ordering import MAX_WAIT_NS, in_time_order
 from d2swarm_tools.recordings.source import IMU, LIDAR, Source, Span
 from d2swarm_tools.recordings.truth import read_poses
 
 _IMU_MARGIN_NS = 100_000_000
-_MAX_WAIT_NS = NS_PER_S  # for a stream that was recorded later than the others
-_MAX_IMU_BATCH = 20
 _FRAMES_TRIED_AT_OPEN = 10
 
 
@@ -35,8 +32,10 @@ class Recording:
         self.rig: Rig = source.calibration.rig
         self.faults = Faults()  # of the latest call of `messages`
         self._warnings = [*source.calibration.warnings, *source.warnings]
-        self._imu_survey = np.array([reading for _, reading in source.imu_survey()]).reshape(-1, 6)
-        self._check_start()
+        survey = source.imu_survey()
+        self._imu_survey = np.array([reading for _, reading in survey]).reshape(-1, 6)
+        self._check_imu(survey)
+        self._check_cameras()
 
     @property
     def skipped(self) -> dict[str, int]:
@@ -58,18 +57,18 @@ class Recording:
         The IMU starts a little before the first frame and ends a little after the last.
         """
         self.faults = Faults()
-        return _in_time_order(self._checked(max(self.start_ns, start_ns or 0)))
+        return in_time_order(self._checked(max(self.start_ns, start_ns or 0)), self.faults)
 
     def _checked(self, start_ns: int) -> Iterator[Sample | Images | Scan]:
-        imu, scans = ImuGuard(self._settings, self.faults), StampGuard[Scan]("lidar", self.faults)
+        imu = ImuGuard(self._settings, self.faults)
         imu.learn_units(self._imu_survey)
-        cameras = CameraSynchroniser(self.rig.cameras, self.faults, _MAX_WAIT_NS)
+        cameras = CameraSynchroniser(self.rig.cameras, self.faults, MAX_WAIT_NS)
         imu_start_ns, imu_end_ns = self._imu_stretch(start_ns)
         for sensor, t_ns, content in self.source.read(imu_start_ns, imu_end_ns, self.faults):
             if sensor == IMU:
                 yield from (sample for sample in imu.add(t_ns, content) if imu_start_ns <= sample[0] <= imu_end_ns)
             elif sensor == LIDAR:
-                yield from (scan for _, scan in scans.add(t_ns, content) if start_ns <= scan.t_ns <= self.end_ns)
+                yield from [content] if start_ns <= t_ns <= self.end_ns else []
             elif start_ns - SYNC_TOLERANCE_NS <= t_ns <= self.end_ns + SYNC_TOLERANCE_NS:
                 yield from cameras.add(sensor, t_ns, content)
         yield from cameras.finish()
@@ -78,10 +77,25 @@ class Recording:
         offset_ns = round(self.rig.camera_time_offset_s * NS_PER_S)
         return start_ns + min(offset_ns, 0) - _IMU_MARGIN_NS, self.end_ns + max(offset_ns, 0) + _IMU_MARGIN_NS
 
-    def _check_start(self) -> None:
-        """Refuse now what would otherwise skip every frame, and leave out cameras that were not recorded."""
+    def _check_imu(self, survey: list[Sample]) -> None:
         if not np.isfinite(self._imu_survey).all(axis=1).any():
             raise InputError(f"{self.name}: the IMU stream holds no readable sample.")
+        stamps = sorted(t_ns for t_ns, _ in survey)
+        start_ns, end_ns = self._imu_stretch(self.start_ns)
+        if len(set(stamps)) < min(len(stamps), 3):
+            raise InputError(f"{self.name}: the IMU's stamps stay at {seconds(stamps[0])}. Have its driver stamp them.")
+        if any(start_ns <= t_ns <= end_ns for t_ns in stamps):
+            return
+        if stamps[0] > end_ns or not any(
+            raw.sensor == IMU for raw in islice(self.source.read(start_ns, end_ns, Faults()), 500)
+        ):
+            raise InputError(
+                f"{self.name}: there is no IMU sample for the frames, which start at {seconds(self.start_ns)}; the IMU "
+                f"starts at {seconds(stamps[0])}. If the sensors are on different clocks, set the drivers to one."
+            )
+
+    def _check_cameras(self) -> None:
+        """Refuse now what would otherwise skip every frame, and leave out cameras that were not recorded."""
         faults, seen, tried = Faults(), set(), 0
         cameras = self.rig.cameras
         for sensor, t_ns, content in self.source.read(self.start_ns, self.end_ns, faults) if cameras else ():
@@ -98,30 +112,3 @@ class Recording:
         if seen == {0} and self.source.camera_streams == 1 and len(cameras) > 1:
             self.rig = replace(self.rig, cameras=cameras[:1])
             self._warnings.append(f"The calibration has {len(cameras)} cameras, and the recording has only the first.")
-
-
-def _in_time_order(checked: Iterable[Sample | Images | Scan]) -> Iterator[ImuSamples | Images | Scan]:
-    """Hold each frame until the IMU has reached it, and the IMU until the next frame, but neither for ever."""
-    samples: list[Sample] = []
-    frames: deque[Images | Scan] = deque()
-
-    def imu_until(t_ns: int) -> Iterator[ImuSamples]:
-        while count := min(bisect_right(samples, t_ns, key=lambda sample: sample[0]), _MAX_IMU_BATCH):
-            yield imu_batch(samples[:count])
-            del samples[:count]
-
-    for item in checked:
-        if isinstance(item, tuple):
-            samples.append(item)
-        else:
-            frames.append(item)
-        imu_ns = samples[-1][0] if samples else -1
-        while frames and (frames[0].t_ns <= imu_ns or frames[-1].t_ns - frames[0].t_ns > _MAX_WAIT_NS):
-            yield from imu_until(frames[0].t_ns)
-            yield frames.popleft()
-        if samples and imu_ns - samples[0][0] > 3 * _MAX_WAIT_NS:
-            yield from imu_until(samples[0][0] + _IMU_MARGIN_NS)
-    for frame in frames:
-        yield from imu_until(frame.t_ns)
-        yield frame
-    yield from imu_until(2**62)

@@ -10,6 +10,7 @@ from d2swarm_core.streams.faults import Faults
 from d2swarm_core.streams.imu import Sample
 
 IMU, LIDAR = -1, -2  # cameras are numbered from 0
+BORDER_S = 1e-3  # stamps jitter, and a frame on the border belongs to the slice that starts there
 
 
 class Raw(NamedTuple):
@@ -23,7 +24,7 @@ class Span(NamedTuple):
 
     first_ns: int
     last_ns: int
-    count: int  # type: ignore[assignment]
+    frames: int
 
 
 class Source(ABC):
