@@ -1,6 +1,5 @@
 """`d2swarm run`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -31,10 +30,13 @@ def command(
 ) -> None:
     """Replay recordings as a swarm, and write poses and a report."""
     from d2swarm_tools.replay.recorded import replay_recordings
-    from d2swarm_tools.report.terminal import progress_bar
+    from d2swarm_tools.report.terminal import present, progress_bar
+    from d2swarm_tools.run_folder.loader import load_run
 
     settings = settings_from(config, assignments, loss, delay)
-    with progress_bar("Preparing (the first run compiles for a few minutes)", "Replaying frames") as proceed:
+    with progress_bar(
+        "Preparing (the first run compiles for a few minutes)", "Replaying frames", resume=True
+    ) as proceed:
         replay_recordings(
             recordings,
             out,
@@ -46,17 +48,7 @@ def command(
             workers=workers,
             proceed=proceed,
         )
-    if not _present(out):
-        raise typer.Exit(_INTERRUPTED)
-
-
-def _present(out: Path) -> bool:
-    """Show the results, and say whether the run was complete."""
-    from d2swarm_tools.evaluation import evaluate
-    from d2swarm_tools.report.terminal import print_results
-    from d2swarm_tools.run_folder.loader import load_run
-
     run = load_run(out)
-    evaluation = evaluate(run)
-    print_results(run, evaluation)
-    return run.summary["complete"]
+    present(run)
+    if not run.summary["complete"]:
+        raise typer.Exit(_INTERRUPTED)

@@ -59,7 +59,7 @@ def replay_recordings(
         replay(drones, radio, out, seed=seed, workers=workers, locate=locate, keep=_inputs(settings), proceed=go_on)
     for drone, truth in zip(drones, truths, strict=True):
         if truth:
-            OwnedFolder(out / f"uav{drone.id}").write("groundtruth.tum", tum.text(*truth))
+            OwnedFolder(out / f"uav{drone.id}").write("truth.tum", tum.text(*truth))
     write_summary(out, complete=not stopped, solo=solo, seed=seed, settings=_changed(settings))
     saved_map.save(settings, out)
 

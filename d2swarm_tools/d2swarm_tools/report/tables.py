@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.messages.status import Level
 from d2swarm_tools.run_folder.loader import DroneRun, Run
@@ -27,13 +29,21 @@ def drone_rows(run: Run, figures: dict[str, Any]) -> list[dict[str, str]]:
     return [{title: row[title] for title in titles} for row in rows]
 
 
+def headline(run: Run, figures: dict[str, Any]) -> dict[str, str]:
+    flown_m = sum(np.linalg.norm(np.diff(drone.final.positions, axis=0), axis=1).sum() for drone in run.drones)
+    ates = list(figures["odometry_ate_m"].values())
+    return {"Flown": f"{flown_m:.1f} m"} | ({"Mean odometry ATE": _metres(sum(ates) / len(ates))} if ates else {})
+
+
 def swarm_figures(run: Run, figures: dict[str, Any]) -> dict[str, str]:
     if not _swarm_expected(run):
         return {}
     lines = {"Teammates localised": f"{figures['coverage']:.0%} of frames"}
     if figures["relative_m"] is not None:
         lines["Relative error"] = f"{_metres(figures['relative_m'])}, {figures['relative_deg']:.2f}°"
-    if figures["swarm_final_ate_m"] is not None:
+    if len(run.maps) > 1:
+        lines["Maps"] = f"{len(run.maps)}, not merged"
+    elif figures["swarm_final_ate_m"] is not None:
         lines["Final ATE in one map"] = _metres(figures["swarm_final_ate_m"])
     return lines
 

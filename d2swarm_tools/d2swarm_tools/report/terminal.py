@@ -11,18 +11,20 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemaining
 from rich.table import Table
 from rich.text import Text
 
-from d2swarm_tools.evaluation import Evaluation
+from d2swarm_tools.evaluation import Evaluation, evaluate
 from d2swarm_tools.report import tables
+from d2swarm_tools.report.page import write_report
 from d2swarm_tools.run_folder.loader import Run
 
 _REFRESH_S = 0.25
 
 
 @contextlib.contextmanager
-def progress_bar(preparing: str, working: str) -> Iterator[Callable[[int, int], bool]]:
+def progress_bar(preparing: str, working: str, resume: bool = False) -> Iterator[Callable[[int, int], bool]]:
     """Yields a function that shows how much is done, and returns False once the user has asked to stop.
 
-    Before the work has begun, and at a second Ctrl-C, the user is obeyed at once.
+    Before the work has begun, and at a second Ctrl-C, the user is obeyed at once. Otherwise the work winds up,
+    and the program ends after it, unless it is to `resume`.
     """
     columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
     console = Console(stderr=True)
@@ -50,9 +52,18 @@ def progress_bar(preparing: str, working: str) -> Iterator[Callable[[int, int], 
             stack.callback(signal.signal, number, signal.signal(number, on_signal))
         stack.enter_context(bar)
         yield proceed
+    if stopping and not resume:
+        raise KeyboardInterrupt
 
 
-def print_results(run: Run, evaluation: Evaluation) -> None:
+def present(run: Run) -> None:
+    """Print the results, then write the report and name it."""
+    evaluation = evaluate(run)
+    _print_results(run, evaluation)
+    print(f"Report: {write_report(run, evaluation)}")
+
+
+def _print_results(run: Run, evaluation: Evaluation) -> None:
     console, figures = Console(highlight=False, markup=False, emoji=False), evaluation.figures()
     rows = tables.drone_rows(run, figures)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
@@ -63,5 +74,7 @@ def print_results(run: Run, evaluation: Evaluation) -> None:
     console.print(table)
     for title, value in tables.swarm_figures(run, figures).items():
         console.print(f"{title}: {value}")
+    if saved := run.summary.get("settings", {}).get("pgo.save_map"):
+        console.print(f"Map: {saved}", soft_wrap=True)
     for problem in tables.problems(run):
         console.print(f"Warning: {problem}", style="yellow", soft_wrap=True)

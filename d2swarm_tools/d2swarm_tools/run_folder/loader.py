@@ -1,5 +1,6 @@
 """Reads a run folder back."""
 
+import functools
 import json
 import re
 from dataclasses import dataclass
@@ -37,6 +38,20 @@ class Run:
     summary: dict[str, Any]  # run.json
     drones: list[DroneRun]
 
+    @functools.cached_property
+    def start_ns(self) -> int:
+        """In replay time."""
+        firsts = [drone.summary.get("start_ns") or next(iter(drone.odometry.t_ns), None) for drone in self.drones]
+        return min((int(t) + d.offset_ns for t, d in zip(firsts, self.drones, strict=True) if t is not None), default=0)
+
+    @property
+    def maps(self) -> list[list[DroneRun]]:
+        """The drones, grouped by the map that they ended in."""
+        groups: dict[int, list[DroneRun]] = {}
+        for drone in self.drones:
+            groups.setdefault(drone.summary.get("map_id") or -drone.id, []).append(drone)
+        return list(groups.values())
+
 
 def load_run(folder: Path | str) -> Run:
     """It also reads a run that is still going, or was killed."""
@@ -58,7 +73,7 @@ def _load_drone(run_folder: Path, entry: dict[str, Any]) -> DroneRun:
         for file in folder.glob("teammates/*.tum")
         if (match := re.fullmatch(r"uav(\d+)", file.stem))
     }
-    truth = tum.read(folder / "groundtruth.tum")
+    truth = tum.read(folder / "truth.tum")
     return DroneRun(
         int(entry["id"]),
         round(float(entry["time_offset_s"]) * NS_PER_S),

@@ -6,17 +6,17 @@ from pathlib import Path
 
 from d2swarm_core.errors import InputError
 
-_LIST_NAME = ".d2swarm-files"
 _LIST_HEADER = "# The files that d2swarm wrote here, and will replace. Format 1."
 
 
 class OwnedFolder:
     """A name goes on the folder's list before its file is made, so that even a killed run leaves a true list."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, content: str = "files") -> None:
+        """Each kind of `content` has a list of its own, so a run never deletes a simulated recording."""
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file, and the results need a folder there. Choose another --out.")
-        self.path, self._list = path, path / _LIST_NAME
+        self.path, self._list = path, path / f".d2swarm-{content}"
         self._names = self._read_list()
 
     def require_free(self, names: Iterable[str]) -> None:
@@ -42,6 +42,9 @@ class OwnedFolder:
         self._names = set()
         for name in sorted(kept):
             self._add_to_list(name)
+        if files and self.path.name.startswith("uav"):
+            with contextlib.suppress(OSError):
+                self.path.rmdir()
 
     def claim(self, name: str) -> Path:
         """The path of a file that is about to be written. Its folder exists afterwards."""

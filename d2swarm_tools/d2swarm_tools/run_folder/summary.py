@@ -1,6 +1,5 @@
 """The files of a run that speak of all drones: run.json and the report."""
 
-import contextlib
 import json
 import re
 from collections.abc import Collection, Iterable
@@ -20,12 +19,10 @@ def start_run(out: Path, drone_ids: Iterable[int], keep: Collection[Path] = ()) 
     drone_ids = list(drone_ids)
     for drone in drone_ids:
         teammates = [f"teammates/uav{other}.tum" for other in drone_ids if other != drone]
-        OwnedFolder(out / f"uav{drone}").require_free([*ALWAYS_WRITTEN, *teammates])
+        OwnedFolder(out / f"uav{drone}").require_free([*ALWAYS_WRITTEN, "truth.tum", *teammates])
     root.clear(keep)
-    for folder in _drone_folders(out):
+    for folder in drone_folders(out):
         OwnedFolder(folder).clear(keep)
-        with contextlib.suppress(OSError):
-            folder.rmdir()
 
 
 def write_summary(out: Path, **details: Any) -> Path:
@@ -35,7 +32,7 @@ def write_summary(out: Path, **details: Any) -> Path:
 
 
 def drone_summaries(out: Path) -> list[dict[str, Any]]:
-    files = [folder / "drone.json" for folder in _drone_folders(out)]
+    files = [folder / "drone.json" for folder in drone_folders(out)]
     summaries = [read_json(file) for file in files if file.is_file()]
     return [{key: value for key, value in summary.items() if key != "format"} for summary in summaries]
 
@@ -51,7 +48,7 @@ def read_json(file: Path) -> dict[str, Any]:
     return content
 
 
-def _drone_folders(out: Path) -> list[Path]:
+def drone_folders(out: Path) -> list[Path]:
     folders = [folder for folder in out.glob("uav*") if folder.is_dir() and re.fullmatch(r"uav[1-9]\d*", folder.name)]
     return sorted(folders, key=lambda folder: int(folder.name[3:]))
 

@@ -99,7 +99,7 @@ class DroneWriter:
         self._append("final.tum", tum.row(keyframe.id - self._offset_ns, T_map_imu))
 
     def _on_map_frame(self, frame: MapFrame) -> None:
-        self._T_map_odom = frame.T_map_odom
+        self._T_map_odom, self._summary["map_id"] = frame.T_map_odom, int(frame.map_id)
 
     def _on_trajectory(self, trajectory: Trajectory) -> None:
         self._trajectories[trajectory.drone] = trajectory

@@ -1,0 +1,24 @@
+"""`d2swarm sim`."""
+
+import shlex
+from typing import Annotated
+
+import typer
+
+from d2swarm_tools.commands.options import Out, Seed
+
+
+def command(
+    scenario: Annotated[str, typer.Argument(metavar="SCENARIO", help="room: stereo drones that circle in a room.")],
+    out: Out,
+    drones: Annotated[int, typer.Option(metavar="N", min=1, max=100, help="How many fly.")] = 3,
+    seconds: Annotated[float, typer.Option(metavar="S", min=1, max=7200, help="For how long.")] = 20,
+    seed: Seed = 0,
+) -> None:
+    """Simulate a swarm, and write a recording with ground truth for each drone."""
+    from d2swarm_tools.report.terminal import progress_bar
+    from d2swarm_tools.simulation.scenarios import simulate
+
+    with progress_bar("Building the world", "Rendering frames") as proceed:
+        recordings = simulate(scenario, out, drones, seconds, seed, proceed)
+    print(f"To replay: d2swarm run {shlex.join(map(str, recordings))} --out {shlex.quote(str(out / 'run'))}")
