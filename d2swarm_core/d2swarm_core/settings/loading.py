@@ -2,6 +2,7 @@
 
 import difflib
 import reprlib
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, get_args
@@ -58,7 +59,10 @@ def _read_file(file: Path) -> list[tuple[str, Any]]:
             f"{file} has format {reprlib.repr(version)}, and this d2swarm reads format {FORMAT}. "
             "Upgrade d2swarm, or correct that line."
         )
-    return list(_flattened(tree))
+    changes = list(_flattened(tree))
+    if repeated := [key for key, count in Counter(key for key, _ in changes).items() if count > 1]:
+        raise InputError(f"{file} sets '{repeated[0]}' twice. Keep one.")
+    return changes
 
 
 def _flattened(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -1,0 +1,66 @@
+import pytest
+
+from d2swarm_core.errors import InputError
+from d2swarm_core.settings import Settings
+from d2swarm_core.settings.listing import as_yaml
+from d2swarm_core.settings.loading import fields, load_settings
+
+
+@pytest.fixture
+def file(tmp_path):
+    return tmp_path / "settings.yaml"
+
+
+def test_assignments_beat_the_file_and_options_beat_both(file):
+    file.write_text("format: 1\nradio: {loss: 0.1, delay_s: 1e-2, jitter_s: 0.5}\ncomm.mode: greedy\nvins:\n")
+    settings = load_settings(file, ["radio.loss=0.2", "radio.jitter_s = 0"], {"radio.loss": 0.3})
+    assert (settings.radio.loss, settings.radio.delay_s, settings.radio.jitter_s) == (0.3, 0.01, 0)
+    assert settings.comm.mode == "greedy"
+
+
+def test_an_assignment_takes_its_settings_type():
+    texts = ["pgo.save_map=007", "pgo.degrees_of_freedom=4", "radio.partitions=[{start_s: 1, end_s: 2, drones: [3]}]"]
+    settings = load_settings(assignments=[*texts, "comm.key=0012345678901234567890"])
+    assert (settings.pgo.save_map, settings.pgo.degrees_of_freedom) == ("007", 4)
+    assert settings.radio.partitions[0].drones == (3,)
+
+
+@pytest.mark.parametrize(
+    ("assignment", "words"),
+    [
+        ("comm.mod=greedy", "no setting 'comm.mod'. Did you mean 'comm.mode'"),
+        ("loss=0.1", "Did you mean 'radio.loss'"),
+        ("radio.loss=30", "radio.loss cannot be 30. .* equal to 1"),
+        ("radio.loss=.nan", "radio.loss cannot be nan"),
+        ("comm.mode=fast", "cannot be 'fast'. .*'compact'"),
+        ("radio=3", "group of settings"),
+        ("radio.loss", "KEY=VALUE"),
+    ],
+)
+def test_a_wrong_assignment_is_explained(assignment, words):
+    with pytest.raises(InputError, match=f"--set {assignment}.*{words}"):
+        load_settings(assignments=[assignment])
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("format: 2", "format 2.*Upgrade"),
+        ("- a", "not settings"),
+        ("raido: {loss: 0}", "Did you mean 'radio'"),
+        ("radio: {loss: 0}\nradio.loss: 1", "twice"),
+        ("radio: [", "line"),
+    ],
+)
+def test_a_wrong_file_is_explained(file, text, words):
+    file.write_text(text)
+    with pytest.raises(InputError, match=f"settings.yaml.*{words}"):
+        load_settings(file)
+
+
+def test_the_listing_loads_back_documents_everything_and_shows_no_secret(file):
+    settings = load_settings(assignments=["radio.range_m=5", "pgo.save_map=é: #"])
+    file.write_text(as_yaml(settings))
+    assert load_settings(file) == settings != Settings()
+    assert [key for key, field in fields() if not field.description] == []
+    assert "hunter2" not in as_yaml(load_settings(assignments=["comm.key=" + "hunter2" * 5]))

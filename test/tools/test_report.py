@@ -1,0 +1,74 @@
+import json
+import runpy
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+
+from d2swarm_core.messages.artifacts import METRICS, Metric
+from d2swarm_core.messages.status import EVENTS, Event
+from d2swarm_core.settings.radio import RadioSettings
+from d2swarm_sim.camera_drone import camera_drones
+from d2swarm_tools.evaluation import evaluate
+from d2swarm_tools.replay import replay
+from d2swarm_tools.report.page import write_report
+from d2swarm_tools.run_folder import tum
+from d2swarm_tools.run_folder.loader import load_run
+from d2swarm_tools.run_folder.writer import DroneWriter
+from toy_swarm import toy_drones
+
+
+class Page(HTMLParser):
+    def __init__(self, file):
+        super().__init__()
+        self.tags, self.links, self.texts = [], [], []
+        self.feed(file.read_text())
+        self.plots = json.loads(next(text for text in self.texts if text.startswith("[")))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+
+@pytest.fixture(scope="module")
+def out(tmp_path_factory):
+    out, drones = tmp_path_factory.mktemp("run"), toy_drones(3, 4)
+    replay(drones, RadioSettings(loss=0.2), out, settle_s=0.1)
+    for drone, simulated in zip(drones, camera_drones(3, 4), strict=True):
+        t_ns = np.arange(simulated.frame_stamps[3], simulated.frame_stamps[-5 * drone.id], 7_000_000)
+        (out / f"uav{drone.id}/truth.tum").write_text(tum.text(t_ns - drone.offset_ns, simulated.flight.poses(t_ns)))
+    return out
+
+
+def test_errors_agree_with_the_shared_scorer(out, shared):
+    theirs = runpy.run_path(str(shared / "tools/score.py"))["score"](out, sorted(out.glob("uav*/truth.tum")))
+    ours = evaluate(load_run(out)).figures()
+    assert min(*ours["odometry_ate_m"].values(), ours["relative_m"]) > 0.002
+    assert list(ours["odometry_ate_m"].values()) == pytest.approx([d["ate_m"] for d in theirs["odometry"]], abs=1e-4)
+    assert ours["swarm_final_ate_m"] == pytest.approx(theirs["final_ate_m"], abs=1e-4)
+    relative = {"m": ours["relative_m"], "deg": ours["relative_deg"], "coverage": ours["coverage"]}
+    assert relative == pytest.approx(theirs["relative"], abs=1e-3)
+
+
+def test_the_report_has_every_part_and_needs_no_other_file(out):
+    page = Page(write_report(out))
+    assert page.links == ["#Trajectories", "#Errors", "#Swarm", "#Convergence", "#Timing", "#Events"]
+    assert len(page.plots) == page.tags.count("figure")
+    names = " ".join(trace["name"] for trace in page.plots[0]["data"])
+    assert all(name in names for name in ("ground truth", "uav3", "loop edges", "merge"))
+
+
+def test_users_text_stays_text_even_in_a_run_without_poses(tmp_path):
+    text = '</script><img src=x> & "{{plots}}"'
+    writer = DroneWriter(tmp_path, 1)
+    writer.subscriptions[EVENTS](Event(1, 2, text, text))
+    writer.subscriptions[METRICS](Metric(1, text, 1.0))
+    writer.close(recording=text, estimator=text, warnings=[text], bytes_by_channel={text: 5})
+    page = Page(write_report(tmp_path))
+    assert "img" not in page.tags
+    assert page.texts.count(text) == 4
+    assert "<" not in json.dumps(page.plots)
+    assert "uav1: It gave no pose." in page.texts
