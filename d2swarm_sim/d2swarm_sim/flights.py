@@ -1,5 +1,6 @@
 """Smooth flights with exact derivatives, and what an IMU measures on them."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,17 +17,8 @@ _STEP_S = 1e-3  # of central differences; the flights are smooth enough for erro
 _TAKE_OFF_S = 2.0
 
 
-@dataclass(frozen=True, eq=False)
-class Flight:
-    """Laps around the world's z axis, with wobbles. The IMU's frame is the body's: x forward, z along the thrust."""
-
-    radius_m: float
-    height_m: float
-    angle: float  # around the axis, at the start
-    rate: float  # rad/s around the axis
-    heading: float  # to the left of straight outwards
-    phases: Array  # (4,) of the wobbles of radius, height, angle and heading
-    rest_s: float = 0.0  # it hovers this long first, perfectly still; 0 starts it in motion
+class Motion(ABC):
+    """A multirotor that follows a path. The IMU's frame is the body's: x forward, z along the thrust."""
 
     def poses(self, t_ns: Array) -> Array:
         """T_world_imu (n, 4, 4) at stamps (n,)."""
@@ -47,16 +39,9 @@ class Flight:
         gyro = Rotation.from_matrix(turns).as_rotvec() / (2 * _STEP_S)
         return ImuSamples(t_ns, gyro, np.einsum("nji,nj->ni", self._rotations(t), self._thrusts(t)))
 
+    @abstractmethod
     def _path(self, t: Array) -> Array:
-        """x, y, z and yaw."""
-        if self.rest_s:
-            u = np.clip((t - self.rest_s) / _TAKE_OFF_S, 0, 1)
-            eased = u**5 * (7 - 14 * u + 10 * u**2 - 2.5 * u**3)  # the integral of a step with three smooth derivatives
-            t = _TAKE_OFF_S * eased + np.maximum(t - self.rest_s - _TAKE_OFF_S, 0)
-        wobbles = np.sin(t[:, None] * (1.1, 1.4, 0.7, 0.9) + self.phases) * (0.35, 0.3, 0.12, 0.35)
-        radius, angle = self.radius_m + wobbles[:, 0], self.angle + self.rate * t + wobbles[:, 2]
-        yaw = angle + self.heading + wobbles[:, 3]
-        return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), self.height_m + wobbles[:, 1], yaw])
+        """Rows of x, y, z and yaw, at seconds after START_NS."""
 
     def _thrusts(self, t: Array) -> Array:
         """The specific force in the world."""
@@ -68,6 +53,29 @@ class Flight:
         up, yaw = normalised(self._thrusts(t)), self._path(t)[:, 3]
         left = normalised(np.cross(up, np.column_stack([np.cos(yaw), np.sin(yaw), np.zeros_like(yaw)])))
         return np.stack([np.cross(left, up), left, up], axis=2)
+
+
+@dataclass(frozen=True, eq=False)
+class Flight(Motion):
+    """Laps around the world's z axis, with wobbles."""
+
+    radius_m: float
+    height_m: float
+    angle: float  # around the axis, at the start
+    rate: float  # rad/s around the axis
+    heading: float  # to the left of straight outwards
+    phases: Array  # (4,) of the wobbles of radius, height, angle and heading
+    rest_s: float = 0.0  # it hovers this long first, perfectly still; 0 starts it in motion
+
+    def _path(self, t: Array) -> Array:
+        if self.rest_s:
+            u = np.clip((t - self.rest_s) / _TAKE_OFF_S, 0, 1)
+            eased = u**5 * (7 - 14 * u + 10 * u**2 - 2.5 * u**3)  # the integral of a step with three smooth derivatives
+            t = _TAKE_OFF_S * eased + np.maximum(t - self.rest_s - _TAKE_OFF_S, 0)
+        wobbles = np.sin(t[:, None] * (1.1, 1.4, 0.7, 0.9) + self.phases) * (0.35, 0.3, 0.12, 0.35)
+        radius, angle = self.radius_m + wobbles[:, 0], self.angle + self.rate * t + wobbles[:, 2]
+        yaw = angle + self.heading + wobbles[:, 3]
+        return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), self.height_m + wobbles[:, 1], yaw])
 
 
 def formation_flight(index: int, seed: int, rest_s: float = 0.0) -> Flight:

@@ -95,10 +95,15 @@ class _ForkedCrew(Crew):
             return failure
 
 
+def process_count(workers: int) -> int:
+    """0 workers means one for each core. Forking is safe on Linux only."""
+    return (workers or len(os.sched_getaffinity(0))) if sys.platform == "linux" else 1
+
+
 @contextlib.contextmanager
 def hire(hosts: Sequence[DroneHost], open_writer: WriterFactory, workers: int) -> Iterator[list[Crew]]:
-    """Share out the drones; 0 workers means one for each core. The crew of this process comes last."""
-    count = min(workers or len(os.sched_getaffinity(0)), len(hosts)) if sys.platform == "linux" else 1
+    """Share out the drones. The crew of this process comes last."""
+    count = min(process_count(workers), len(hosts))
     forked: list[_ForkedCrew] = []
     try:
         for k in range(1, count):

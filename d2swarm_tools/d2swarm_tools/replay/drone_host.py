@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from d2swarm_core import codec, lie
+from d2swarm_core import codec
 from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.component import Component, Output
 from d2swarm_core.messages.radio import PACKETS, Packet
@@ -60,12 +60,6 @@ class DroneHost:
         self._packets: list[tuple[int, bytes]] = []
         self._clock_s = self._next_save_s = 0.0
         self._switch_on()
-
-    def warm_up(self) -> None:
-        lie.warm_up()
-        codec.warm_up()
-        for component in self.components.values():
-            component.warm_up()
 
     def start(self, writer: DroneWriter | None) -> Step:
         self._writer, self._messages = writer, iter(self.drone.messages)

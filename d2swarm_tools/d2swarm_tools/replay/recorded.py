@@ -45,7 +45,8 @@ def replay_recordings(
         _drone(k + 1, recording, offsets_ns[k], choose_estimator(recording.rig, estimator), solo, settings)
         for k, recording in enumerate(recordings)
     ]
-    truths = [_truth(recording) for recording in recordings]
+    warnings: list[str] = []
+    truths = [_truth(recording, warnings) for recording in recordings]
     locate = _locator(recordings, truths, offsets_ns) if settings.radio.range_m and not solo else None
     total, stopped = sum(recording.frame_count for recording in recordings), False
 
@@ -60,7 +61,7 @@ def replay_recordings(
     for drone, truth in zip(drones, truths, strict=True):
         if truth:
             OwnedFolder(out / f"uav{drone.id}").write("truth.tum", tum.text(*truth))
-    write_summary(out, complete=not stopped, solo=solo, seed=seed, settings=_changed(settings))
+    write_summary(out, complete=not stopped, solo=solo, seed=seed, settings=_changed(settings), warnings=warnings)
     saved_map.save(settings, out)
 
 
@@ -92,8 +93,13 @@ def _with_faults(recording: Recording) -> Iterator[Any]:
             yield Event(int(np.max(message.t_ns)), Level.WARNING, "input", text)
 
 
-def _truth(recording: Recording) -> Poses | None:
-    truth = recording.ground_truth()
+def _truth(recording: Recording, warnings: list[str]) -> Poses | None:
+    """A damaged file of ground truth is no reason not to fly."""
+    try:
+        truth = recording.ground_truth()
+    except InputError as error:
+        warnings.append(f"The ground truth is not used. {error}")
+        return None
     return Poses(*truth) if truth and len(truth[0]) > 1 else None
 
 

@@ -11,6 +11,7 @@ from d2swarm_core.settings.radio import RadioSettings
 from d2swarm_sim.radio import Locator, Radio
 from d2swarm_tools.replay import crews
 from d2swarm_tools.replay.drone_host import NEVER, Drone, DroneHost, Step
+from d2swarm_tools.replay.warming import warm_up
 from d2swarm_tools.run_folder.summary import start_run, write_summary
 from d2swarm_tools.run_folder.writer import DroneWriter
 
@@ -37,8 +38,7 @@ def replay(
     are returned show the drones' last state only with one worker.
     """
     hosts = [DroneHost(drone) for drone in drones]
-    for host in hosts:
-        host.warm_up()
+    warm_up([component for host in hosts for component in host.components.values()], crews.process_count(workers))
     offsets_ns = {drone.id: drone.offset_ns for drone in drones}
     air = Radio[bytes](radio, offsets_ns, seed, min(drone.start_ns for drone in drones), locate) if radio else None
 
