@@ -1,0 +1,144 @@
+"""IMU samples: buffering, preintegration (Forster et al., On-Manifold Preintegration) and prediction.
+
+A *step* is a row of duration in seconds, mean gyro xyz and mean accelerometer xyz. A bias is gyro xyz, accelerometer
+xyz. Errors of a preintegration are ordered rotation, position, velocity.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from d2swarm_core import lie
+from d2swarm_core.arrays import NS_PER_S, Array, kernel
+from d2swarm_core.lie import hat, matmul, matvec, so3_exp
+from d2swarm_core.messages.odometry import Odometry
+from d2swarm_core.messages.sensors import ImuSamples
+from d2swarm_core.rig import GRAVITY
+
+GRAVITY_VECTOR = np.array([0.0, 0.0, -GRAVITY])
+
+
+class ImuBuffer:
+    """The newest samples, at least `capacity` of them."""
+
+    def __init__(self, capacity: int = 8192) -> None:
+        self._capacity, self._count = capacity, 0
+        self._t_ns, self._readings = np.empty(2 * capacity, np.int64), np.empty((2 * capacity, 6))
+
+    def __len__(self) -> int:
+        return self._count
+
+    @property
+    def oldest_ns(self) -> int:
+        return int(self._t_ns[0])
+
+    @property
+    def newest_ns(self) -> int:
+        return int(self._t_ns[self._count - 1])
+
+    def add(self, samples: ImuSamples) -> None:
+        added = min(len(samples.t_ns), self._capacity)
+        if self._count + added > len(self._t_ns):
+            kept = slice(self._count - self._capacity, self._count)
+            self._t_ns[: self._capacity], self._readings[: self._capacity] = self._t_ns[kept], self._readings[kept]
+            self._count = self._capacity
+        rows = slice(self._count, self._count + added)
+        self._t_ns[rows] = samples.t_ns[-added:]
+        self._readings[rows, :3], self._readings[rows, 3:] = samples.gyro[-added:], samples.accel[-added:]
+        self._count += added
+
+    def steps(self, start_ns: int, end_ns: int) -> Array:
+        """Steps that cover the span exactly. Readings are interpolated, and held beyond the buffer's ends."""
+        return _steps(self._t_ns[: self._count], self._readings[: self._count], start_ns, end_ns)
+
+    def mean(self, start_ns: int, end_ns: int) -> Array:
+        """The mean gyro and accelerometer readings over a span."""
+        steps = self.steps(start_ns, end_ns)
+        return steps[:, 0] @ steps[:, 1:] * (NS_PER_S / (end_ns - start_ns))
+
+
+@kernel
+def _steps(t_ns: Array, readings: Array, start_ns: int, end_ns: int) -> Array:
+    first, last = int(np.searchsorted(t_ns, start_ns + 1)), int(np.searchsorted(t_ns, end_ns))
+    steps = np.zeros((max(last - first + 1, 1), 7))
+    for n in range(last - first + 1):
+        begin = start_ns if n == 0 else t_ns[first + n - 1]
+        end = end_ns if first + n == last else t_ns[first + n]
+        before, after = max(first + n - 1, 0), min(first + n, len(t_ns) - 1)
+        share = (begin - t_ns[before] + 0.5 * (end - begin)) / max(t_ns[after] - t_ns[before], 1)
+        steps[n, 0] = (end - begin) / NS_PER_S
+        for k in range(6):
+            steps[n, 1 + k] = readings[before, k] + share * (readings[after, k] - readings[before, k])
+    return steps
+
+
+@kernel
+def preintegrate(
+    steps: Array, bias: Array, gyro_noise: float, accel_noise: float
+) -> tuple[Array, Array, Array, Array, Array]:
+    """Rotation, position and velocity increments without gravity, their 9x6 Jacobian to the bias, and covariance.
+
+    The noises are densities. The true rotation increment is R · Exp(error).
+    """
+    R, p, v = np.eye(3), np.zeros(3), np.zeros(3)
+    jacobian, covariance = np.zeros((9, 6)), np.zeros((9, 9))
+    half_turn, force = np.empty(3), np.empty(3)
+    F, G = np.eye(9), np.zeros((9, 6))  # error after a step = F · error before - dt · G · error of the readings
+    for step in steps:
+        dt = step[0]
+        for k in range(3):
+            half_turn[k], force[k] = 0.5 * dt * (step[1 + k] - bias[k]), step[4 + k] - bias[3 + k]
+        half = so3_exp(half_turn)
+        turn, middle = matmul(half, half), matmul(R, half)
+        acceleration = matvec(middle, force)
+        tilt_effect = matmul(hat(acceleration), R)
+        for i in range(3):
+            F[3 + i, 6 + i] = dt
+            for j in range(3):
+                F[i, j], F[6 + i, j] = turn[j, i], -dt * tilt_effect[i, j]
+                F[3 + i, j] = 0.5 * dt * F[6 + i, j]
+                G[i, j], G[6 + i, j], G[6 + i, 3 + j] = half[j, i], 0.5 * F[6 + i, j], middle[i, j]
+                G[3 + i, j], G[3 + i, 3 + j] = 0.5 * dt * G[6 + i, j], 0.5 * dt * middle[i, j]
+            p[i] += dt * (v[i] + 0.5 * dt * acceleration[i])
+            v[i] += dt * acceleration[i]
+        R, jacobian = matmul(R, turn), matmul(F, jacobian)
+        covariance = matmul(matmul(F, covariance), F.T.copy())
+        for i in range(9):
+            for k in range(6):
+                jacobian[i, k] -= dt * G[i, k]
+                for j in range(9):
+                    covariance[i, j] += dt * (gyro_noise if k < 3 else accel_noise) ** 2 * G[i, k] * G[j, k]
+        for i in range(3, 6):  # noise varies within a step too; without this, one step's covariance is singular
+            covariance[i, i] += accel_noise**2 * dt**3 / 12
+    return R, p, v, jacobian, covariance
+
+
+def propagate(T: Array, velocity: Array, dt: float, dR: Array, dp: Array, dv: Array) -> tuple[Array, Array]:
+    """The pose and velocity, in a gravity-aligned frame, after preintegrated increments."""
+    R, after = T[:3, :3], T.copy()
+    after[:3, :3] = R @ dR
+    after[:3, 3] += dt * (velocity + 0.5 * dt * GRAVITY_VECTOR) + R @ dp
+    return after, velocity + dt * GRAVITY_VECTOR + R @ dv
+
+
+def predict(odometry: Odometry, samples: ImuSamples) -> Odometry:
+    """The state at the last sample, which is later than the odometry. Samples before the odometry may be included."""
+    end_ns, bias = int(samples.t_ns[-1]), np.concatenate([odometry.gyro_bias, odometry.accel_bias])
+    steps = _steps(np.array(samples.t_ns), np.hstack([samples.gyro, samples.accel]), odometry.t_ns, end_ns)
+    dt = (end_ns - odometry.t_ns) / NS_PER_S
+    T, velocity = propagate(odometry.T_odom_imu, odometry.velocity, dt, *preintegrate(steps, bias, 0.0, 0.0)[:3])
+    covariance = odometry.covariance.copy()
+    covariance[3:, 3:] += dt**2 * odometry.velocity_covariance
+    return replace(
+        odometry,
+        t_ns=end_ns,
+        T_odom_imu=T,
+        velocity=velocity,
+        angular_velocity=samples.gyro[-1] - odometry.gyro_bias,
+        covariance=covariance,
+    )
+
+
+def warm_up() -> None:
+    lie.warm_up()
+    preintegrate(_steps(np.zeros(1, np.int64), np.zeros((1, 6)), 0, 1), np.zeros(6), 0.0, 0.0)
