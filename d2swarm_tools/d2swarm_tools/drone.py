@@ -7,6 +7,7 @@ import importlib.util
 import pkgutil
 from dataclasses import dataclass
 
+from d2swarm_core import saved_map
 from d2swarm_core.component import Component
 from d2swarm_core.errors import InputError
 from d2swarm_core.rig import Rig
@@ -19,7 +20,9 @@ class Part:
     class_path: str
 
     def build(self, drone_id: int, rig: Rig, settings: Settings) -> Component:
-        return pkgutil.resolve_name(self.class_path)(drone_id, rig, settings)
+        component = pkgutil.resolve_name(self.class_path)(drone_id, rig, settings)
+        saved_map.hand_over(component)
+        return component
 
 
 FRONTEND = Part("frontend", "d2swarm_frontend.tracking.component:VisualFrontend")

@@ -8,11 +8,11 @@ from d2swarm_core.settings.section import Section
 class FrontendSettings(Section):
     """Feature tracking."""
 
-    features: int = Field(200, ge=20, le=2000)
+    features: int = Field(default=200, ge=20, le=2000)
     """Features tracked in each camera that looks its own way. A stereo pair counts as one."""
 
-    keyframe_parallax_deg: float = Field(1.0, gt=0)
+    keyframe_parallax_deg: float = Field(default=1.0, gt=0)
     """A frame becomes a keyframe when features have moved this far since the last one, rotation aside."""
 
-    keyframe_interval_s: float = Field(0.5, ge=0.1, le=2.0)
+    keyframe_interval_s: float = Field(default=0.5, ge=0.1, le=2.0)
     """The longest time between keyframes."""

@@ -1,0 +1,1 @@
+"""Images to feature tracks, by optical flow over time and between cameras."""

@@ -1,0 +1,97 @@
+"""Follows features through the images of one camera."""
+
+import numpy as np
+
+from d2swarm_core.arrays import Array
+from d2swarm_core.lenses import Lens
+from d2swarm_core.rig import Camera
+from d2swarm_frontend.tracking import patches, templates
+from d2swarm_frontend.tracking.corners import CornerDetector, VisibleArea
+from d2swarm_frontend.tracking.patches import Pyramid
+
+_MIN_CORRELATION, _MAX_DISTORTION = 0.75, 2.0  # past these a track is lost
+_FRESH_CORRELATION, _FRESH_DISTORTION = 0.9, 1.4  # past these its template is cut anew
+
+_FEATURE = np.dtype(
+    [
+        ("id", np.int64),
+        ("template", np.int64),  # a row of FlowTracker.templates
+        ("warp", float, (2, 3)),
+        ("correlation", float),
+        ("bearing", float, 3),
+        ("keyframe_bearing", float, 3),
+        ("inverse_depth", float),  # from the last match in another camera, or NaN
+    ]
+)
+
+
+def local_shapes(source: Lens, pixels: Array, R_target_source: Array, target: Lens) -> tuple[Array, Array]:
+    """Where far points at these pixels appear after a rotation, and the 2x2 matrices that carry offsets there."""
+    around = (pixels[:, None] + np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])).reshape(-1, 2)
+    moved = target.project(source.unproject(around) @ R_target_source.T).reshape(-1, 3, 2)
+    return moved[:, 0], (moved[:, 1:] - moved[:, :1]).transpose(0, 2, 1)
+
+
+def inverted(shapes: Array) -> Array:
+    a, b, c, d = shapes[:, 0, 0], shapes[:, 0, 1], shapes[:, 1, 0], shapes[:, 1, 1]
+    return (np.column_stack([d, -b, -c, a]) / (a * d - b * c)[:, None]).reshape(-1, 2, 2)
+
+
+def is_sound(correlations: Array, warps: Array, area: VisibleArea) -> Array:
+    alike = (correlations > _MIN_CORRELATION) & (templates.distortion(warps) < _MAX_DISTORTION)
+    return alike & area.contains(warps[:, :, 2])
+
+
+class FlowTracker:
+    def __init__(self, camera: Camera, area: VisibleArea, wanted: int) -> None:
+        self.camera, self._area, self._detector = camera, area, CornerDetector(area, wanted)
+        self.features = np.zeros(0, _FEATURE)
+        self.templates = np.zeros((wanted, *templates.TEMPLATE_SHAPE), np.float32)
+        self.pyramid: Pyramid = ()
+
+    @property
+    def pixels(self) -> Array:
+        return self.features["warp"][:, :, 2].copy()
+
+    def track(self, pyramid: Pyramid, R_now_before: Array) -> None:
+        """Move every feature into the new image, starting from where the IMU's rotation puts it."""
+        if len(self.features):
+            lens, R_imu_camera = self.camera.lens, self.camera.T_imu_camera[:3, :3]
+            guesses, shapes = local_shapes(lens, self.pixels, R_imu_camera.T @ R_now_before @ R_imu_camera, lens)
+            in_view = self._area.contains(guesses) & np.isfinite(shapes).all(axis=(1, 2))
+            self.features, guesses, shapes = self.features[in_view], guesses[in_view], shapes[in_view]
+            warps = shapes @ self.features["warp"]
+            top = patches.LEVELS - 1
+            warps[:, :, 2] = patches.follow(self.pyramid, pyramid, self.pixels, inverted(shapes), guesses, top)
+            correlations = templates.align(pyramid[0], self.templates, self.features["template"].copy(), warps)
+            self.features["warp"], self.features["correlation"] = warps, correlations
+            self.features = self.features[is_sound(correlations, warps, self._area)]
+            self.features["bearing"] = lens.unproject(self.pixels)
+        self.pyramid = pyramid
+
+    def lose_all(self) -> None:
+        self.features = self.features[:0]
+
+    def replenish(self, first_id: int) -> int:
+        """On a keyframe: start new tracks, and renew worn templates. Returns the number started."""
+        pixels = self._detector.detect(self.pyramid, self.pixels)
+        born = np.zeros(len(pixels), _FEATURE)
+        born["id"], born["inverse_depth"] = first_id + np.arange(len(born)), np.nan
+        born["template"] = np.setdiff1d(np.arange(len(self.templates)), self.features["template"])[: len(born)]
+        born["warp"][:, :, 2], born["bearing"] = pixels, self.camera.lens.unproject(pixels)
+        self.features = features = np.concatenate([self.features, born])
+        worn = (features["correlation"] < _FRESH_CORRELATION) | (
+            templates.distortion(features["warp"]) > _FRESH_DISTORTION
+        )
+        self.templates[features["template"][worn]] = templates.cut(self.pyramid[0], self.pixels[worn])
+        features["warp"][worn, :, :2], features["keyframe_bearing"] = np.eye(2), features["bearing"]
+        return len(born)
+
+    def parallax(self) -> float:
+        """The median angle by which features have moved since the keyframe, less the rotation that fits them best."""
+        if len(self.features) < 3:
+            return 0.0
+        now, then = self.features["bearing"], self.features["keyframe_bearing"]
+        U, _, Vt = np.linalg.svd(then.T @ now)
+        squared = np.square(then @ (U @ Vt) - now).sum(axis=1)
+        return float(np.sqrt(np.partition(squared, len(now) // 2)[len(now) // 2]))

@@ -1,0 +1,170 @@
+"""Kernels that find an image patch in another image, whatever the change of exposure.
+
+A *warp* is a 2x3 matrix that maps an offset from a patch's centre to a pixel; its last column is the centre.
+A *pyramid* is a tuple of 8-bit images, each half the size of the one before.
+"""
+
+import math
+
+import cv2
+import numpy as np
+
+from d2swarm_core.arrays import Array, kernel
+
+Pyramid = tuple[Array, ...]
+LEVELS = 4
+COARSE_SIDE = 9
+COARSE_AREA = COARSE_SIDE**2
+_FLAT_VARIANCE = 1e-3
+
+
+def build_pyramid(image: Array) -> Pyramid:
+    levels = [np.require(image, requirements=["C", "W"])]  # numba compiles anew for read-only arrays
+    while len(levels) < LEVELS:
+        levels.append(cv2.pyrDown(levels[-1]))
+    return tuple(levels)
+
+
+@kernel
+def sample(image: Array, warp: Array, side: int, patch: Array) -> None:
+    """Fill the flat `patch` with side x side bilinear samples. The image's border is repeated."""
+    height, width = image.shape
+    pixels, stride, one = image.reshape(-1), np.uint64(width), np.uint64(1)
+    right, bottom, zero = np.float32(width - 1.01), np.float32(height - 1.01), np.float32(0)
+    step_x, step_y, radius = np.float32(warp[0, 0]), np.float32(warp[1, 0]), side // 2
+    for row in range(side):
+        start_x = np.float32(warp[0, 2] - radius * warp[0, 0] + (row - radius) * warp[0, 1])
+        start_y = np.float32(warp[1, 2] - radius * warp[1, 0] + (row - radius) * warp[1, 1])
+        for column in range(side):
+            x = min(right, max(zero, start_x + np.float32(column) * step_x))
+            y = min(bottom, max(zero, start_y + np.float32(column) * step_y))
+            left, top = np.int32(x), np.int32(y)
+            across, down = x - np.float32(left), y - np.float32(top)
+            at = np.uint64(top * width + left)  # unsigned indices spare numba its check for negative ones
+            a, b = np.float32(pixels[at]), np.float32(pixels[at + one])
+            c, d = np.float32(pixels[at + stride]), np.float32(pixels[at + stride + one])
+            upper = a + across * (b - a)
+            patch[np.uint64(row * side + column)] = upper + down * (c + across * (d - c) - upper)
+
+
+@kernel
+def dot(a: Array, b: Array) -> float:
+    total = np.float32(0)
+    for n in range(len(a)):
+        total += a[n] * b[n]
+    return float(total)
+
+
+@kernel
+def normalise(patch: Array) -> float:
+    """Give the patch zero mean and unit length, and return the factor that scaled it."""
+    total = np.float32(0)
+    for n in range(len(patch)):
+        total += patch[n]
+    mean = np.float32(total / len(patch))
+    for n in range(len(patch)):
+        patch[n] -= mean
+    scale = np.float32(1 / math.sqrt(dot(patch, patch) + _FLAT_VARIANCE))
+    for n in range(len(patch)):
+        patch[n] *= scale
+    return float(scale)
+
+
+@kernel
+def split_gradients(bordered: Array, side: int, values: Array, along_x: Array, along_y: Array) -> None:
+    """From a patch with a border of one pixel: its normalised inner values, and their gradients."""
+    wide = side + 2
+    for row in range(side):
+        for column in range(side):
+            n, at = np.uint64(row * side + column), (row + 1) * wide + column + 1
+            values[n] = bordered[np.uint64(at)]
+            along_x[n] = bordered[np.uint64(at + 1)] - bordered[np.uint64(at - 1)]
+            along_y[n] = bordered[np.uint64(at + wide)] - bordered[np.uint64(at - wide)]
+    scale = np.float32(0.5 * normalise(values))
+    for n in range(side * side):
+        along_x[n] *= scale
+        along_y[n] *= scale
+
+
+@kernel
+def ignore_exposure(direction: Array, values: Array) -> None:
+    """Remove from a direction of change what a change of brightness or contrast would explain."""
+    total = np.float32(0)
+    for n in range(len(values)):
+        total += direction[n]
+    mean, gain = np.float32(total / len(values)), np.float32(dot(direction, values))
+    for n in range(len(values)):
+        direction[n] -= mean + gain * values[n]
+
+
+@kernel
+def _place(warp: Array, shape: Array, x: float, y: float, level: int) -> None:
+    for i in range(2):
+        for j in range(2):
+            warp[i, j] = shape[i, j]
+    warp[0, 2], warp[1, 2] = x / (1 << level), y / (1 << level)
+
+
+@kernel
+def follow(source: Pyramid, target: Pyramid, pixels: Array, shapes: Array, guesses: Array, top: int) -> Array:
+    """Lucas-Kanade from pyramid level `top` down to 1: where each source pixel is in the target, to about a pixel.
+
+    `shapes` (n, 2, 2) map an offset in the target to the same offset in the source.
+    """
+    found, warp, upright = guesses.copy(), np.empty((2, 3)), np.eye(2)
+    bordered, scratch = np.empty((COARSE_SIDE + 2) ** 2, np.float32), np.empty((4, COARSE_AREA), np.float32)
+    values, along_x, along_y, patch = scratch[0], scratch[1], scratch[2], scratch[3]
+    for level in range(top, 0, -1):
+        before, after = source[level], target[level]
+        for n in range(len(pixels)):
+            _place(warp, shapes[n], pixels[n, 0], pixels[n, 1], level)
+            sample(before, warp, COARSE_SIDE + 2, bordered)
+            split_gradients(bordered, COARSE_SIDE, values, along_x, along_y)
+            ignore_exposure(along_x, values)
+            ignore_exposure(along_y, values)
+            xx, xy, yy = dot(along_x, along_x) + 0.01, dot(along_x, along_y), dot(along_y, along_y) + 0.01
+            _place(warp, upright, found[n, 0], found[n, 1], level)
+            for _ in range(8):
+                sample(after, warp, COARSE_SIDE, patch)
+                normalise(patch)
+                ex, ey, scale = dot(along_x, patch), dot(along_y, patch), 1 / (xx * yy - xy * xy)
+                dx, dy = scale * (yy * ex - xy * ey), scale * (xx * ey - xy * ex)
+                warp[0, 2] -= dx
+                warp[1, 2] -= dy
+                if dx * dx + dy * dy < 0.2**2:
+                    break
+            if dot(values, patch) > 0.5:  # a level that went astray must not mislead the finer ones
+                found[n, 0], found[n, 1] = warp[0, 2] * (1 << level), warp[1, 2] * (1 << level)
+    return found
+
+
+@kernel
+def search_curves(source: Array, target: Array, level: int, pixels: Array, shapes: Array, curves: Array) -> Array:
+    """The best match of each source pixel along a polyline (n, knots, 2) in the target; NaN where none is alike.
+
+    The images are one pyramid level; all coordinates are those of level 0.
+    """
+    found, warp, upright, size = np.full(pixels.shape, np.nan), np.empty((2, 3)), np.eye(2), 1 << level
+    values, patch = np.empty(COARSE_AREA, np.float32), np.empty(COARSE_AREA, np.float32)
+    for n in range(len(pixels)):
+        _place(warp, shapes[n], pixels[n, 0], pixels[n, 1], level)
+        sample(source, warp, COARSE_SIDE, values)
+        normalise(values)
+        best = 0.5
+        for knot in range(curves.shape[1] - 1):
+            x, y = curves[n, knot, 0], curves[n, knot, 1]
+            dx, dy = curves[n, knot + 1, 0] - x, curves[n, knot + 1, 1] - y
+            length = math.sqrt(dx * dx + dy * dy) / size
+            if not length < target.shape[1]:
+                continue
+            steps = int(length) + 1
+            for step in range(steps):
+                u, v = x + dx * step / steps, y + dy * step / steps
+                if 0 <= u < target.shape[1] * size and 0 <= v < target.shape[0] * size:
+                    _place(warp, upright, u, v, level)
+                    sample(target, warp, COARSE_SIDE, patch)
+                    normalise(patch)
+                    correlation = dot(values, patch)
+                    if correlation > best:
+                        best, found[n, 0], found[n, 1] = correlation, u, v
+    return found

@@ -1,0 +1,72 @@
+"""Finds one camera's features in another camera of the rig, whatever the lenses and the angle between them."""
+
+import numpy as np
+
+from d2swarm_core import lie
+from d2swarm_core.arrays import Array, normalised
+from d2swarm_core.rig import Camera
+from d2swarm_frontend.tracking import patches, templates
+from d2swarm_frontend.tracking.corners import VisibleArea
+from d2swarm_frontend.tracking.flow import FlowTracker, inverted, is_sound, local_shapes
+from d2swarm_frontend.tracking.patches import Pyramid
+
+_NEAREST_M = 0.3
+_SEARCH_LEVEL = 2
+_KNOTS = np.linspace(0, 1, 5)  # an epipolar curve is followed in straight pieces
+_MAX_EPIPOLAR_PX = 2.0
+_MIN_CORRELATION = 0.85  # stricter than over time: a wrong place on the curve passes every other check
+
+
+def overlap(source: Camera, target: Camera, target_area: VisibleArea) -> float:
+    """The share of the source's view that the target sees too."""
+    grid = np.stack(np.meshgrid(np.linspace(0, source.width, 24), np.linspace(0, source.height, 24)), -1)
+    bearings = source.lens.unproject(grid.reshape(-1, 2))
+    R_target_source = target.T_imu_camera[:3, :3].T @ source.T_imu_camera[:3, :3]
+    seen = target_area.contains(target.lens.project(bearings @ R_target_source.T))
+    return float(np.mean(seen[bearings[:, 2] > 0]))
+
+
+class StereoMatcher:
+    def __init__(self, source: FlowTracker, target: Camera, target_area: VisibleArea) -> None:
+        self._source, self._lens, self._area = source, target.lens, target_area
+        T_target_source = lie.inverse(target.T_imu_camera) @ source.camera.T_imu_camera
+        self._R, self._baseline = T_target_source[:3, :3], T_target_source[:3, 3]
+        self._tolerance = _MAX_EPIPOLAR_PX / target.lens.pixels_per_radian
+
+    def match(self, pyramid: Pyramid) -> tuple[Array, Array]:
+        """The ids of the source's features that are found, and their bearings in the target."""
+        source = self._source
+        pixels, rays = source.pixels, source.features["bearing"] @ self._R.T
+        shapes = local_shapes(source.camera.lens, pixels, self._R, self._lens)[1]
+        rows = np.flatnonzero(np.isfinite(shapes).all(axis=(1, 2)))
+        pixels, rays, shapes, features = pixels[rows], rays[rows], shapes[rows], source.features[rows]
+
+        curves, back, level = self._curves(rays, features["inverse_depth"]), inverted(shapes), _SEARCH_LEVEL
+        guesses = patches.search_curves(source.pyramid[level], pyramid[level], level, pixels, back, curves)
+        guesses[np.isnan(guesses)] = -1.0  # outside the image, so that it fails below
+        warps = shapes @ features["warp"]
+        warps[:, :, 2] = patches.follow(source.pyramid, pyramid, pixels, back, guesses, 1)
+        correlations = templates.align(pyramid[0], source.templates, features["template"].copy(), warps)
+
+        bearings = self._lens.unproject(warps[:, :, 2])
+        inverse_depths, misses = self._triangulate(rays, bearings)
+        found = is_sound(correlations, warps, self._area) & (correlations > _MIN_CORRELATION)
+        found &= misses < self._tolerance
+        source.features["inverse_depth"][rows[found]] = inverse_depths[found]
+        source.features["inverse_depth"][rows[~found & self._area.contains(guesses)]] = np.nan
+        return features["id"][found], bearings[found]
+
+    def _curves(self, rays: Array, known: Array) -> Array:
+        """Each ray's image in the target: all of it, or the part near the depth that is known."""
+        low = np.where(np.isnan(known), 0.0, 0.7 * known)
+        high = np.where(np.isnan(known), 1 / _NEAREST_M, 1.5 * known + 0.05)
+        inverse_depths = low[:, None] + (high - low)[:, None] * _KNOTS
+        points = rays[:, None] + inverse_depths[..., None] * self._baseline
+        return self._lens.project(points.reshape(-1, 3)).reshape(-1, len(_KNOTS), 2)
+
+    def _triangulate(self, rays: Array, bearings: Array) -> tuple[Array, Array]:
+        """Inverse depths along the rays, and the angles by which the bearings miss those points."""
+        across = self._baseline - bearings * (bearings @ self._baseline)[:, None]
+        inverse_depths = np.maximum(-(across * rays).sum(axis=1) / (np.square(across).sum(axis=1) + 1e-12), 0.0)
+        predicted = normalised(rays + inverse_depths[:, None] * self._baseline)
+        return inverse_depths, np.linalg.norm(predicted - bearings, axis=1)

@@ -1,0 +1,74 @@
+"""Each track keeps the patch that it was born with, and is aligned to it by an affine warp on every frame.
+
+Frame-to-frame flow drifts by a little on each frame. Alignment to a kept patch does not.
+"""
+
+import numpy as np
+
+from d2swarm_core.arrays import Array, kernel
+from d2swarm_frontend.tracking.patches import dot, ignore_exposure, normalise, sample, split_gradients
+
+SIDE = 15
+RADIUS = SIDE // 2
+_AREA = SIDE**2
+# A template is its normalised values, then for each of the six warp parameters a filter that gives its correction.
+TEMPLATE_SHAPE = (7, _AREA)
+_SHAPE_STIFFNESS = 0.3  # damps the four shape parameters, which a small patch shows poorly
+
+
+def cut(image: Array, pixels: Array) -> Array:
+    """Templates centred on the pixels."""
+    templates = _cut(image, np.ascontiguousarray(pixels, float))
+    directions = templates[:, 1:]
+    damping = np.diag(np.array([_SHAPE_STIFFNESS, _SHAPE_STIFFNESS, 1e-4] * 2, np.float32))
+    templates[:, 1:] = np.linalg.inv(directions @ directions.transpose(0, 2, 1) + damping) @ directions
+    return templates
+
+
+@kernel
+def _cut(image: Array, pixels: Array) -> Array:
+    templates = np.empty((len(pixels), 7, _AREA), np.float32)
+    bordered, warp = np.empty((SIDE + 2) ** 2, np.float32), np.eye(2, 3)
+    for n in range(len(pixels)):
+        template = templates[n]
+        warp[0, 2], warp[1, 2] = pixels[n, 0], pixels[n, 1]
+        sample(image, warp, SIDE + 2, bordered)
+        split_gradients(bordered, SIDE, template[0], template[3], template[6])
+        for k in range(_AREA):
+            x, y = k % SIDE - RADIUS, k // SIDE - RADIUS
+            template[1, k], template[2, k] = x * template[3, k], y * template[3, k]
+            template[4, k], template[5, k] = x * template[6, k], y * template[6, k]
+        for row in range(1, 7):
+            ignore_exposure(template[row], template[0])
+    return templates
+
+
+@kernel
+def align(image: Array, templates: Array, rows: Array, warps: Array) -> Array:
+    """Refine each warp in place against `templates[row]`, by inverse composition. Returns the correlations."""
+    correlations, patch = np.zeros(len(rows)), np.empty(_AREA, np.float32)
+    for n in range(len(rows)):
+        template, warp = templates[rows[n]], warps[n]
+        for iteration in range(10):
+            sample(image, warp, SIDE, patch)
+            normalise(patch)
+            a, b, dx = 1 + dot(template[1], patch), dot(template[2], patch), dot(template[3], patch)
+            c, d, dy = dot(template[4], patch), 1 + dot(template[5], patch), dot(template[6], patch)
+            determinant = a * d - b * c
+            if not determinant > 0.3:
+                break
+            for i in range(2):
+                first, second = warp[i, 0], warp[i, 1]
+                warp[i, 0], warp[i, 1] = (first * d - second * c) / determinant, (second * a - first * b) / determinant
+                warp[i, 2] -= warp[i, 0] * dx + warp[i, 1] * dy
+            if iteration > 0 and dx * dx + dy * dy < 0.03**2:
+                correlations[n] = dot(template[0], patch)
+                break
+    return correlations
+
+
+def distortion(warps: Array) -> Array:
+    """The largest factor by which each warp stretches or shrinks its patch in any direction."""
+    a, b, c, d = warps[:, 0, 0], warps[:, 0, 1], warps[:, 1, 0], warps[:, 1, 1]
+    scale, shear = np.hypot(a + d, c - b) / 2, np.hypot(a - d, c + b) / 2
+    return np.maximum(scale + shear, 1 / np.maximum(scale - shear, 1e-6))
