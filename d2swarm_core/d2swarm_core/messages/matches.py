@@ -19,6 +19,7 @@ class TeammateMatch:
     teammate: int
     teammate_session: int
     teammate_keyframe: int
+    T_odom_teammate_keyframe: Pose  # in the teammate's odom frame
     T_imu_teammate: Pose  # between the two keyframes, by PnP
     covariance: Covariance6  # of xi in T_imu_teammate · Exp(xi)
     T_teammate_camera: Annotated[Array, PoseRows("teammate_cameras")]

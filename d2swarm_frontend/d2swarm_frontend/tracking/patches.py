@@ -76,10 +76,10 @@ def split_gradients(bordered: Array, side: int, values: Array, along_x: Array, a
     wide = side + 2
     for row in range(side):
         for column in range(side):
-            n, at = np.uint64(row * side + column), (row + 1) * wide + column + 1
-            values[n] = bordered[np.uint64(at)]
-            along_x[n] = bordered[np.uint64(at + 1)] - bordered[np.uint64(at - 1)]
-            along_y[n] = bordered[np.uint64(at + wide)] - bordered[np.uint64(at - wide)]
+            inner, at = np.uint64(row * side + column), (row + 1) * wide + column + 1
+            values[inner] = bordered[np.uint64(at)]
+            along_x[inner] = bordered[np.uint64(at + 1)] - bordered[np.uint64(at - 1)]
+            along_y[inner] = bordered[np.uint64(at + wide)] - bordered[np.uint64(at - wide)]
     scale = np.float32(0.5 * normalise(values))
     for n in range(side * side):
         along_x[n] *= scale

@@ -1,0 +1,175 @@
+"""D²VINS as a component. `_on_frame` is the main step."""
+
+from collections import defaultdict, deque
+
+import numpy as np
+
+from d2swarm_core.alignment import UncertainPose
+from d2swarm_core.arrays import NS_PER_S
+from d2swarm_core.component import Component
+from d2swarm_core.messages.consensus import CONSENSUS, Consensus
+from d2swarm_core.messages.matches import TEAMMATE_MATCHES, TeammateMatch
+from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
+from d2swarm_core.messages.sensors import IMU, ImuSamples
+from d2swarm_core.messages.status import Level
+from d2swarm_core.messages.tracks import TRACKS, Tracks
+from d2swarm_core.rig import Rig
+from d2swarm_core.settings import Settings
+from d2swarm_core.teammates import TeammateTracker
+from d2swarm_vins.admm import health, matches
+from d2swarm_vins.admm.inertial import InertialModel
+from d2swarm_vins.admm.odometer import MIN_SIGHTINGS, Odometer
+from d2swarm_vins.admm.swarm import Swarm
+from d2swarm_vins.admm.warm_up import compile_kernels
+
+_IMU_LAG_NS = 12_000_000  # a frame waits for the IMU only if the newest sample is older than this
+_MAX_WAITING_FRAMES = 40
+_ROUND_NS = 95_000_000
+_START_ITERATIONS = 6
+_MIN_TILT_VARIANCE = np.radians(0.2) ** 2
+
+
+class SwarmVins(Component):
+    publishes = (ODOMETRY, KEYFRAMES, CONSENSUS.outgoing, *TeammateTracker.publishes)
+
+    def __init__(self, drone_id: int, rig: Rig, settings: Settings) -> None:
+        super().__init__(drone_id, rig, settings)
+        self._inertial = InertialModel(rig.imu, settings.vins.imu_noise_factor)
+        self._teammates = TeammateTracker(self)
+        self._gates: dict[int, matches.Gate] = defaultdict(matches.Gate)
+        self._waiting: deque[Tracks] = deque(maxlen=_MAX_WAITING_FRAMES)
+        self.odometer: Odometer | None = None
+        self.swarm: Swarm | None = None  # None until the odometer is ready
+        self._session = self._round_ns = 0
+        self._T_odom_imu = np.eye(4)
+        self._obstacle = "no keyframe with features has come from the front-end"
+        self.subscribe(IMU, self._on_imu)
+        self.subscribe(TRACKS, self._on_tracks)
+        self.subscribe(TEAMMATE_MATCHES, self._on_match)
+        self.subscribe(CONSENSUS.incoming, self._on_consensus)
+
+    def _on_frame(self, tracks: Tracks, odometer: Odometer, swarm: Swarm) -> None:
+        errors = odometer.locate(tracks)
+        is_round = bool(swarm.links) and tracks.t_ns >= self._round_ns
+        has_news = is_round and swarm.update_targets()
+        if tracks.is_keyframe:
+            odometer.slide()
+            swarm.prune(self.now_ns)
+            odometer.add_keyframe(tracks, errors)
+            odometer.solve(1, swarm)
+            odometer.reject_outliers()
+            odometer.solve(1, swarm)
+        elif has_news:
+            swarm.prune(self.now_ns)
+            odometer.solve(1, swarm)
+        if reason := health.why_lost(odometer):
+            self._start_again(reason)
+            return
+        self._publish_state(odometer, tracks.is_keyframe)
+        if is_round:
+            self._finish_round(odometer, swarm, tracks.t_ns)
+
+    def _initialise(self, tracks: Tracks) -> None:
+        """Solve the first keyframes as one batch, until gravity, speed and biases are known."""
+        if self.odometer is None:
+            if len(tracks.ids) >= MIN_SIGHTINGS:
+                self.odometer = Odometer(tracks, self._inertial, self.rig, self.settings.vins, self._T_odom_imu)
+            return
+        odometer = self.odometer
+        odometer.add_keyframe(tracks, np.zeros_like(odometer.locate(tracks)))
+        for _ in range(2):
+            odometer.reintegrate()
+            odometer.solve(_START_ITERATIONS // 2)
+        odometer.reject_outliers()
+        lost = health.why_lost(odometer)
+        self._obstacle = lost or health.why_not_ready(odometer) or ""
+        if not self._obstacle:
+            self._session = tracks.t_ns
+            self.swarm = Swarm(self.drone_id, self._session, odometer.window, self.settings.vins.synchronous)
+            self.report("initialised", f"Odometry has started, with {len(odometer.window.landmarks)} landmarks.")
+            self._publish_state(odometer, is_keyframe=True)
+        elif lost or len(odometer.window.frames) >= health.MAX_START_KEYFRAMES:
+            self.report("starting", f"Odometry could not start, and tries again: {self._obstacle}.", Level.WARNING)
+            self.odometer = None
+
+    def _start_again(self, reason: str) -> None:
+        if self.swarm is not None:
+            self.report("lost", f"Tracking is lost: {reason}. Starting again from the last pose.", Level.ERROR)
+        self.odometer, self.swarm, self._obstacle = None, None, reason
+
+    def _publish_state(self, odometer: Odometer, is_keyframe: bool) -> None:
+        odometry = odometer.odometry(self._session)
+        self._T_odom_imu = odometry.T_odom_imu
+        self.publish(ODOMETRY, odometry)
+        self._teammates.update(odometry)
+        if is_keyframe:
+            self.publish(KEYFRAMES, odometer.keyframe(self._session))
+
+    def _finish_round(self, odometer: Odometer, swarm: Swarm, t_ns: int) -> None:
+        self._round_ns = t_ns + _ROUND_NS
+        for message in swarm.messages():
+            self.publish(CONSENSUS.outgoing, message)
+        for teammate, alignment in swarm.alignments().items():
+            self._teammates.align(teammate, swarm.links[teammate].session, _levelled(alignment, odometer))
+
+    def _on_match(self, match: TeammateMatch) -> None:
+        if self.odometer is None or self.swarm is None or match.keyframe not in self.odometer.window.frames["id"]:
+            return
+        window, known, gate = (
+            self.odometer.window,
+            self._teammates.alignment(match.teammate),
+            self._gates[match.teammate],
+        )
+        T_odom_keyframe = window.odom_poses(window.frames[window.frames["id"].searchsorted(match.keyframe)])
+        measured, place = matches.measured_alignment(match, T_odom_keyframe), T_odom_keyframe[:3, 3]
+        if known is not None and not gate.agrees(known, measured, place):
+            if not gate.overturns(measured, place):
+                self.report("match", f"Ignored a match with uav{match.teammate} that contradicts where it is.")
+                return
+            self.report("teammate", f"uav{match.teammate} is not where it was thought to be.", Level.WARNING)
+            self.swarm.forget(match.teammate)
+        self._teammates.align(match.teammate, match.teammate_session, _levelled(measured, self.odometer))
+        self.swarm.add_match(match, T_odom_keyframe, measured, self.now_ns)
+
+    def _on_consensus(self, message: Consensus) -> None:
+        if self.swarm is not None:
+            self.swarm.receive(message, self.now_ns)
+
+    def _on_imu(self, samples: ImuSamples) -> None:
+        self._inertial.samples.add(samples)
+        self._process_waiting()
+
+    def _on_tracks(self, tracks: Tracks) -> None:
+        self._waiting.append(tracks)
+        self._process_waiting()
+
+    def _process_waiting(self) -> None:
+        samples = self._inertial.samples
+        while self._waiting and len(samples) and self._waiting[0].t_ns <= samples.newest_ns + _IMU_LAG_NS:
+            tracks = self._waiting.popleft()
+            try:
+                if self.odometer is not None and self.swarm is not None:
+                    self._on_frame(tracks, self.odometer, self.swarm)
+                elif tracks.is_keyframe and tracks.t_ns >= samples.oldest_ns:
+                    self._initialise(tracks)
+            except np.linalg.LinAlgError:
+                self._start_again("the solver broke down")
+
+    def warm_up(self) -> None:
+        compile_kernels(self.rig)
+
+    def waiting_for(self) -> list[str]:
+        samples = self._inertial.samples
+        if not len(samples):
+            return ["odometry has not started: no IMU sample has arrived"]
+        if len(self._waiting) == _MAX_WAITING_FRAMES:
+            lag_s = (self._waiting[-1].t_ns - samples.newest_ns) / NS_PER_S
+            return [f"the newest IMU sample is {lag_s:.1f} s behind the images: it has stopped, or has another clock"]
+        if self.swarm is None:
+            return [f"odometry has not started: {self._obstacle}"]
+        return self._teammates.waiting_for()
+
+
+def _levelled(alignment: UncertainPose, odometer: Odometer) -> UncertainPose:
+    """The teammate's tilt is taken to be as uncertain as the own."""
+    return matches.levelled(alignment, max(np.trace(odometer.covariance()[:2, :2]), _MIN_TILT_VARIANCE))

@@ -1,0 +1,81 @@
+"""A match with a teammate: whether to believe it, and its landmarks in the window."""
+
+import numpy as np
+
+from d2swarm_core import lie
+from d2swarm_core.alignment import UncertainPose, around, moved
+from d2swarm_core.arrays import Array
+from d2swarm_core.messages.matches import TeammateMatch
+from d2swarm_vins.admm.tables import FRAME, SIGHTING, joined
+from d2swarm_vins.admm.window import Window
+
+_TOLERANCE = np.repeat([np.radians(1.0), 0.05], 3) ** 2  # what drift may add before a match looks wrong
+_GATE = 4.0  # Mahalanobis distance
+_WITNESSES = 3  # matches that must agree with each other to overturn what was believed
+_MAX_LANDMARKS = 60  # of one match
+
+
+def levelled(alignment: UncertainPose, tilt_variance: float) -> UncertainPose:
+    """Add the knowledge that both odom frames have z up, give or take a tilt."""
+    P, up = alignment.covariance, alignment.T[:3, 2]
+    gain = P[:, :2] @ np.linalg.inv(P[:2, :2] + tilt_variance * np.eye(2))
+    return UncertainPose(lie.se3_exp(gain @ np.array([up[1], -up[0]])) @ alignment.T, P - gain @ P[:2])
+
+
+def upright(T: Array, pivot: Array) -> Array:
+    """The transform without tilt that takes `pivot` to the same place."""
+    R = lie.yaw_rotation(lie.nearest_yaw(T[:3, :3]))
+    return lie.pose(R, lie.transform(T, pivot) - R @ pivot)
+
+
+def measured_alignment(match: TeammateMatch, T_odom_keyframe: Array) -> UncertainPose:
+    T_odom_teammate = T_odom_keyframe @ match.T_imu_teammate
+    T = T_odom_teammate @ lie.inverse(match.T_odom_teammate_keyframe)
+    return UncertainPose(T, moved(match.covariance, T_odom_teammate))
+
+
+class Gate:
+    """Keeps out matches that contradict what is known of one teammate, until several tell the same story."""
+
+    def __init__(self) -> None:
+        self._doubted: list[UncertainPose] = []
+
+    def agrees(self, known: UncertainPose, new: UncertainPose, place: Array) -> bool:
+        agrees = known.distance(new.widened(around(place, _TOLERANCE))) < _GATE
+        if agrees:
+            self._doubted.clear()
+        return agrees
+
+    def overturns(self, new: UncertainPose, place: Array) -> bool:
+        new = new.widened(around(place, _TOLERANCE))
+        self._doubted = [*(old for old in self._doubted if old.distance(new) < _GATE), new]
+        return len(self._doubted) >= _WITNESSES
+
+
+def add_copy(window: Window, T_odom_teammate: Array) -> int:
+    """Give the window a copy of a teammate's pose. Returns its local id."""
+    copy = np.zeros(1, FRAME)
+    copy["id"], copy["R"], copy["p"] = (
+        window.local_ids(1),
+        T_odom_teammate[:3, :3],
+        T_odom_teammate[:3, 3] - window.origin,
+    )
+    window.copies = joined(window.copies, copy)
+    return int(copy[0]["id"])
+
+
+def add_landmarks(window: Window, match: TeammateMatch, copy: int) -> None:
+    """Add the teammate's sightings: to the landmarks of own tracks, or to new ones that the own keyframe sees too."""
+    count = len(match.track_ids)
+    rows = np.linspace(0, count - 1, min(count, _MAX_LANDMARKS)).astype(int)
+    own, theirs = np.zeros(len(rows), SIGHTING), np.zeros(len(rows), SIGHTING)
+    is_new = window.find(match.track_ids[rows]) < 0
+    own["landmark"] = theirs["landmark"] = np.where(is_new, window.local_ids(len(rows)), match.track_ids[rows])
+    own["weight"] = theirs["weight"] = 1 / match.teammate_sigma_rad
+    own["frame"], own["camera"], own["bearing"] = match.keyframe, match.cameras[rows], match.bearings[rows]
+    own["inverse_range"] = match.inverse_depths[rows]
+    own["inverse_range_weight"] = 1 / np.maximum(match.inverse_depth_sigmas[rows], 1e-4)
+    theirs["frame"], theirs["bearing"] = copy, match.teammate_bearings[rows]
+    theirs["camera"] = window.camera_rows(match.teammate, match.T_teammate_camera)[match.teammate_cameras[rows]]
+    counted = window.sightings["landmark"][window.sightings["frame"] == copy]
+    window.add_sightings(joined(own.compress(is_new), theirs.compress(~np.isin(theirs["landmark"], counted))))

@@ -1,0 +1,152 @@
+"""One drone's own visual-inertial odometry, from its first frame until tracking is lost."""
+
+import numpy as np
+
+from d2swarm_core import lie
+from d2swarm_core.arrays import NS_PER_S, Array
+from d2swarm_core.imu import GRAVITY_VECTOR
+from d2swarm_core.messages.odometry import Keyframe, Odometry
+from d2swarm_core.messages.tracks import Tracks
+from d2swarm_core.rig import Rig
+from d2swarm_core.settings.vins import VinsSettings
+from d2swarm_vins.admm import selection, solver, visual
+from d2swarm_vins.admm.calibration import Calibration
+from d2swarm_vins.admm.inertial import InertialModel
+from d2swarm_vins.admm.tables import FIRST_LOCAL_ID, FRAME_SIZE, POSE_SIZE, SIGHTING, joined
+from d2swarm_vins.admm.window import Window, has_depth, positions
+
+MIN_SIGHTINGS = 10  # with fewer, a frame is blind
+_SLIPPED, _OUTLIER = 6.0, 4.0  # errors in sigmas: of a new sighting; of any sighting after a solve
+_STILL = 0.4  # features that have moved less than this many sigmas since the last keyframe show a drone at rest
+_LEVELLING_NS, _SMOOTHING_NS = NS_PER_S // 10, NS_PER_S // 20
+_FAR_FROM_ORIGIN_M = 20.0
+
+
+class Odometer:
+    def __init__(
+        self, tracks: Tracks, inertial: InertialModel, rig: Rig, settings: VinsSettings, T_last: Array
+    ) -> None:
+        """Start at the position and heading of T_last, so that odometry goes on from where it was lost."""
+        self._inertial, self._settings = inertial, settings
+        self._weights = np.array([camera.lens.pixels_per_radian for camera in rig.cameras]) / settings.pixel_sigma
+        first = inertial.first_frame(tracks.t_ns, _LEVELLING_NS)
+        first["R"] = lie.yaw_rotation(lie.nearest_yaw(T_last[:3, :3] @ first[0]["R"].T)) @ first[0]["R"]
+        calibration = Calibration(np.array([camera.T_imu_camera for camera in rig.cameras], float))
+        self.window = Window(first, calibration, settings.calibrate, T_last[:3, 3].copy())
+        self.window.add_sightings(self._sightings(tracks))
+        self.frame = self.window.frames.copy()  # the newest, keyframe or not
+        self.sighted_ns = tracks.t_ns  # when the newest frame that was not blind was taken
+        self.inlier_share = 1.0
+        self._covariance = np.tile(np.linalg.inv(self.window.prior.H)[-FRAME_SIZE:, -FRAME_SIZE:], (2, 2))
+        self._motion_information = np.linalg.inv(self._covariance[POSE_SIZE:FRAME_SIZE, POSE_SIZE:FRAME_SIZE])
+        self._keyframe_tracks = tracks
+
+    def locate(self, tracks: Tracks) -> Array:
+        """Estimate the state at a new frame from the IMU and the known landmarks. Returns the sightings' errors."""
+        predicted = self._inertial.next_frame(self.window.frames[-1], tracks.t_ns)
+        self.frame, errors = solver.locate(self.window, predicted, self._sightings(tracks), self._motion_information)
+        if np.count_nonzero(errors < _SLIPPED) >= MIN_SIGHTINGS:
+            self.sighted_ns = tracks.t_ns
+        return errors
+
+    def add_keyframe(self, tracks: Tracks, errors: Array) -> None:
+        """Put the frame that was just located into the window."""
+        window, sightings = self.window, self._sightings(tracks)
+        slipped, is_first = errors > _SLIPPED, np.zeros(len(errors), bool)
+        is_first[np.unique(tracks.ids, return_index=True)[1]] = True
+        if np.count_nonzero(slipped) < np.count_nonzero(errors <= _SLIPPED):  # else the fault is the frame's
+            window.detach(tracks.ids[slipped & is_first])
+            sightings = sightings.compress(~slipped | (window.find(tracks.ids) < 0))
+        self.frame["is_still"] = self._is_still(tracks)
+        if len(window.frames) > 1:  # the samples around the previous keyframe have all arrived by now
+            self._inertial.integrate(window.frames[-2], window.frames[-1])
+        window.frames = joined(window.frames, self.frame)
+        window.add_sightings(sightings)
+        self._keyframe_tracks = tracks
+
+    def solve(self, iterations: int, penalty: solver.Penalty | None = None) -> None:
+        window, settings = self.window, self._settings
+        limits = settings.max_landmarks, settings.max_sightings
+        chosen = selection.select(window.landmarks, window.places(window.sightings), len(window.frames), *limits)
+        solution = solver.optimise(window, window.sightings.compress(chosen), iterations, penalty)
+        self._covariance = solution.covariance(2)
+        self._motion_information = np.linalg.inv(self._covariance[FRAME_SIZE:, FRAME_SIZE:])[POSE_SIZE:, POSE_SIZE:]
+        if self.frame["id"][0] == window.frames[-1]["id"]:
+            self.frame = window.frames[-1:].copy()
+
+    def reintegrate(self) -> None:
+        """Preintegrate anew, for when the bias has moved too far for a first-order correction."""
+        for last, frame in zip(self.window.frames, self.window.frames[1:], strict=False):
+            self._inertial.integrate(last, frame)
+
+    def reject_outliers(self) -> None:
+        window = self.window
+        places = window.places(window.sightings)
+        is_outlier = visual.sighting_errors(window.views(), window.landmarks, window.sightings, places) > _OUTLIER
+        is_own = window.sightings["frame"] < FIRST_LOCAL_ID
+        self.inlier_share = 1 - np.count_nonzero(is_outlier & is_own) / max(np.count_nonzero(is_own), 1)
+        window.landmarks["outliers"] += np.bincount(places[is_outlier, 1], minlength=len(window.landmarks))
+        window.keep_sightings(~is_outlier)
+
+    def slide(self) -> None:
+        while len(self.window.frames) >= self._settings.window:
+            solver.marginalise_oldest(self.window)
+        if np.linalg.norm(self.window.frames[-1]["p"]) > _FAR_FROM_ORIGIN_M:
+            self.window.recentre()
+
+    def covariance(self) -> Array:
+        """Of the newest keyframe's rotation about odom's axes, position and velocity."""
+        last, J = self.window.frames[-1], np.eye(9)
+        J[3:6, :3], J[6:, :3] = -lie.hat(last["p"].copy()), -lie.hat(last["v"].copy())
+        return J @ self._covariance[FRAME_SIZE : FRAME_SIZE + 9, FRAME_SIZE : FRAME_SIZE + 9] @ J.T
+
+    def odometry(self, session: int) -> Odometry:
+        frame, t_ns, covariance = self.frame[0], int(self.frame[0]["id"]), self.covariance()
+        reading, bias = self._inertial.samples.mean(t_ns - _SMOOTHING_NS, t_ns), frame["bias"].copy()
+        return Odometry(
+            t_ns=t_ns,
+            session=session,
+            T_odom_imu=self.window.odom_poses(frame),
+            velocity=frame["v"].copy(),
+            angular_velocity=frame["turn_rate"].copy(),
+            acceleration=frame["R"] @ (reading[3:] - bias[3:]) + GRAVITY_VECTOR,
+            gyro_bias=bias[:3],
+            accel_bias=bias[3:],
+            covariance=covariance[:6, :6],
+            velocity_covariance=covariance[6:, 6:],
+        )
+
+    def keyframe(self, session: int) -> Keyframe:
+        window = self.window
+        newest, recent = window.frames[-1], window.frames[:-1][window.frames["id"][:-1] >= session]
+        T_imu_window = lie.inverse(lie.pose(newest["R"], newest["p"]))
+        J = np.zeros((POSE_SIZE, 2 * FRAME_SIZE))
+        J[:, FRAME_SIZE : FRAME_SIZE + POSE_SIZE] = lie.adjoint(T_imu_window)
+        J[:, :POSE_SIZE] = -lie.adjoint(T_imu_window)
+        rows = window.find(np.unique(self._keyframe_tracks.ids))
+        seen = window.landmarks.take(rows[rows >= 0])
+        seen = seen.compress(has_depth(seen))
+        return Keyframe(
+            id=int(newest["id"]),
+            session=session,
+            T_odom_imu=window.odom_poses(newest),
+            step_covariance=J @ self._covariance @ J.T,
+            recent_ids=recent["id"].copy(),
+            recent_T_odom_imu=window.odom_poses(recent),
+            track_ids=seen["id"].copy(),
+            points=lie.transform(T_imu_window, positions(seen)).astype(np.float32),
+        )
+
+    def _sightings(self, tracks: Tracks) -> Array:
+        sightings = np.zeros(len(tracks.ids), SIGHTING)
+        sightings["landmark"], sightings["frame"], sightings["camera"] = tracks.ids, tracks.t_ns, tracks.cameras
+        sightings["bearing"], sightings["weight"] = tracks.bearings, self._weights[tracks.cameras]
+        return sightings
+
+    def _is_still(self, tracks: Tracks) -> bool:
+        """One camera cannot tell rest from a scene at infinity, so rest is stated outright."""
+        before = self._keyframe_tracks
+        _, old, new = np.intersect1d(before.ids, tracks.ids, return_indices=True)
+        moved = np.linalg.norm(tracks.bearings[new] - before.bearings[old], axis=1) * self._weights[tracks.cameras[new]]
+        is_slow = np.linalg.norm(self.frame["v"]) < 0.2 or len(self.window.frames) < 3
+        return bool(len(moved) >= MIN_SIGHTINGS and is_slow and np.median(moved) < _STILL)

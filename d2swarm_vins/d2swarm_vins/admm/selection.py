@@ -1,0 +1,49 @@
+"""Which landmarks this drone solves for: Algorithm 2 of the paper."""
+
+import numpy as np
+
+from d2swarm_core.arrays import Array, kernel
+
+_OWN_WEIGHT, _TEAMMATE_WEIGHT, _OUTLIER_WEIGHT = 1, 2, 2  # Eq. 18
+
+
+def select(landmarks: Array, places: Array, own_frames: int, max_landmarks: int, max_sightings: int) -> Array:
+    """A mask of the sightings to use. `places` has each sighting's row in the frames and in the landmarks.
+
+    The candidates are the landmarks that this drone discovered, as only those are in its window.
+    """
+    frame_of, landmark_of = places[:, 0], places[:, 1]
+    chosen = np.bincount(landmark_of, minlength=len(landmarks)) >= 2
+    if np.count_nonzero(chosen) > max_landmarks or np.count_nonzero(chosen[landmark_of]) > max_sightings:
+        weights = np.where(frame_of < own_frames, _OWN_WEIGHT, _TEAMMATE_WEIGHT)
+        worth = np.bincount(landmark_of, weights, len(landmarks)) - _OUTLIER_WEIGHT * landmarks["outliers"]
+        counts = np.zeros((frame_of.max() + 1, len(landmarks)), np.int64)
+        np.add.at(counts, (frame_of, landmark_of), chosen[landmark_of])
+        chosen = choose_greedily(counts, np.argsort(-worth, kind="stable"), max_landmarks, max_sightings)
+    return chosen[landmark_of]
+
+
+@kernel
+def choose_greedily(counts: Array, best_first: Array, max_landmarks: int, max_sightings: int) -> Array:
+    """Again and again, give the frame with the fewest sightings its best landmark. `counts` is frames x landmarks."""
+    frames, landmarks = counts.shape
+    chosen, used, cursors = np.zeros(landmarks, np.bool_), np.zeros(frames, np.int64), np.zeros(frames, np.int64)
+    while max_landmarks > 0:
+        poorest = -1
+        for frame in range(frames):
+            if cursors[frame] < landmarks and (poorest < 0 or used[frame] < used[poorest]):
+                poorest = frame
+        if poorest < 0:
+            break
+        landmark = best_first[cursors[poorest]]
+        cursors[poorest] += 1
+        if chosen[landmark] or counts[poorest, landmark] == 0:
+            continue
+        for frame in range(frames):
+            used[frame] += counts[frame, landmark]
+            max_sightings -= counts[frame, landmark]
+        if max_sightings < 0:
+            break
+        chosen[landmark] = True
+        max_landmarks -= 1
+    return chosen

@@ -1,0 +1,155 @@
+"""Gauss-Newton on the window: this drone's part of Eq. 7, and its marginalisation.
+
+The unknowns are, in order: the calibration, each own frame, each copy's pose, and whatever the penalty adds.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import cho_solve, cholesky, solve_triangular
+
+from d2swarm_core.arrays import Array
+from d2swarm_vins.admm import visual
+from d2swarm_vins.admm.inertial import add_inertial
+from d2swarm_vins.admm.prior import Prior
+from d2swarm_vins.admm.tables import FIRST_LOCAL_ID, FRAME_SIZE, POSE_SIZE, frame_steps, joined, retract_frames
+from d2swarm_vins.admm.window import Window, hold_depths
+
+_DAMPING = 1e-6  # keeps a pose solvable when nothing sees it any more
+
+
+class Penalty(Protocol):
+    """A further cost on the window's poses, with unknowns of its own."""
+
+    @property
+    def size(self) -> int: ...
+
+    def add_to(self, H: Array, g: Array) -> None: ...
+
+    def apply(self, step: Array) -> None: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The last linear system, from which covariances follow."""
+
+    factor: Array  # lower Cholesky
+    first_frame_column: int
+    frames: int
+
+    def covariance(self, count: int) -> Array:
+        """The joint covariance of the steps of the newest `count` frames."""
+        end = self.first_frame_column + FRAME_SIZE * self.frames
+        tail = self.factor[end - FRAME_SIZE * count :, end - FRAME_SIZE * count :]
+        root = solve_triangular(tail, np.eye(len(tail), FRAME_SIZE * count), lower=True, check_finite=False)
+        return root.T @ root
+
+
+def pose_columns(window: Window) -> Array:
+    """The first column of each own frame, then of each copy."""
+    own = window.calibration.size + FRAME_SIZE * np.arange(len(window.frames) + 1)
+    return np.concatenate([own[:-1], own[-1] + POSE_SIZE * np.arange(len(window.copies))])
+
+
+class _NormalEquations:
+    """H x = -g for the prior, the given sightings, and the inertial factors among the oldest `frames` frames."""
+
+    def __init__(self, window: Window, sightings: Array, places: Array, frames: int, extra: int = 0) -> None:
+        first, own_cameras = window.calibration.size, len(window.calibration.T_imu_cameras)
+        size = first + FRAME_SIZE * len(window.frames) + POSE_SIZE * len(window.copies) + extra
+        self.H, self.g = np.zeros((size, size)), np.zeros(size)
+        self.columns = np.append(np.arange(first), pose_columns(window)[:, None] + np.arange(POSE_SIZE))
+        block, W, self.factors = visual.linearise(window.views(), window.landmarks, sightings, places, own_cameras)
+        self.W = W.reshape(-1, len(block))
+        block -= self.W.T @ self.W
+        self.H[np.ix_(self.columns, self.columns)], self.g[self.columns] = block[:-1, :-1], block[:-1, -1]
+        add_inertial(window.frames[:frames], self.H, self.g, first)
+        window.prior.add_to(self.H, self.g, window.calibration, window.frames)
+
+
+def optimise(window: Window, sightings: Array, iterations: int, penalty: Penalty | None = None) -> Solution:
+    """Eq. 8. Raises LinAlgError when the problem has broken down."""
+    first, frames, places = window.calibration.size, len(window.frames), window.places(sightings)
+    copies_at = first + FRAME_SIZE * frames
+    penalty_at = copies_at + POSE_SIZE * len(window.copies)
+    for _ in range(iterations):
+        system = _NormalEquations(window, sightings, places, frames, penalty.size if penalty else 0)
+        if penalty:
+            penalty.add_to(system.H, system.g)
+        system.H.flat[copies_at * (len(system.g) + 1) :: len(system.g) + 1] += _DAMPING
+        factor = cholesky(system.H.T, lower=True, overwrite_a=True, check_finite=False)
+        step = -cho_solve((factor, True), system.g, check_finite=False)
+        if not np.isfinite(step).all():
+            raise np.linalg.LinAlgError("the step is not finite")
+        gradients = system.W @ np.append(step[system.columns], 1.0)
+        visual.retract_landmarks(window.landmarks, system.factors, gradients.reshape(-1, 3))
+        window.calibration = window.calibration.stepped(step[:first])
+        retract_frames(window.frames, step[first:copies_at].reshape(-1, FRAME_SIZE))
+        retract_frames(window.copies, step[copies_at:penalty_at].reshape(-1, POSE_SIZE))
+        if penalty:
+            penalty.apply(step[penalty_at:])
+    return Solution(factor, first, frames)
+
+
+def marginalise_oldest(window: Window) -> None:
+    """Move the oldest frame, and the own sightings of every landmark that it sees, into the prior.
+
+    A landmark that is still tracked lives on. Its newest sightings count half in the prior and half in its new life,
+    which ties the two lives together without counting anything twice. Teammates' sightings never enter the prior, so
+    a wrong match cannot outlive the window.
+    """
+    sightings, places = window.sightings, window.places(window.sightings)
+    is_old = np.zeros(len(window.landmarks), bool)
+    is_old[places[places[:, 0] == 0, 1]] = True
+    leaves = is_old[places[:, 1]] & (sightings["frame"] < FIRST_LOCAL_ID)
+    is_shared = leaves & (places[:, 0] == len(window.frames) - 1)
+    sightings["weight"][is_shared] *= np.sqrt(0.5)
+
+    system = _NormalEquations(window, sightings.compress(leaves), places[leaves], frames=2)
+    first = window.calibration.size
+    gone = slice(first, first + FRAME_SIZE)
+    kept = np.r_[:first, gone.stop : first + FRAME_SIZE * len(window.frames)]
+    factor = np.linalg.cholesky(system.H[gone, gone])
+    root = solve_triangular(factor, np.c_[system.H[gone][:, kept], system.g[gone]], lower=True, check_finite=False)
+    update = root.T @ root
+    H, g = system.H[kept][:, kept] - update[:-1, :-1], system.g[kept] - update[:-1, -1]
+
+    shared = np.flatnonzero(is_shared)
+    rows, once = np.unique(places[shared, 1], return_index=True)
+    hold_depths(sightings, shared[once], _move_anchors(window.landmarks, rows, window.frames[-1]["p"]))
+    window.frames = window.frames[1:].copy()
+    window.prior = Prior(window.calibration, window.frames.copy(), (H + H.T) / 2, g)
+    window.keep_sightings(~leaves | is_shared)
+
+
+def _move_anchors(landmarks: Array, rows: Array, anchor: Array) -> Array:
+    """Describe the same points from a nearer anchor. Returns their new inverse depths."""
+    moved = landmarks.take(rows)
+    rays = moved["direction"] + moved["inverse_depth"][:, None] * (moved["anchor"] - anchor)
+    lengths = np.maximum(np.linalg.norm(rays, axis=1), 1e-3)
+    landmarks["anchor"][rows], landmarks["direction"][rows] = anchor, rays / lengths[:, None]
+    landmarks["inverse_depth"][rows] = moved["inverse_depth"] / lengths
+    return landmarks["inverse_depth"][rows]
+
+
+def locate(window: Window, frame: Array, sightings: Array, motion_information: Array) -> tuple[Array, Array]:
+    """Refine a predicted frame against the window's landmarks, changing nothing in the window.
+
+    `motion_information` is that of the newest keyframe's velocity and bias, given its pose. Returns the frame, and
+    each sighting's error in sigmas (NaN where its landmark is unknown).
+    """
+    rows, pair, calibration = window.find(sightings["landmark"]), joined(window.frames[-1:], frame), window.calibration
+    known, errors = rows >= 0, np.full(len(rows), np.nan)
+    landmarks, sightings = window.landmarks.take(rows[known]), sightings.compress(known)
+    motion, step = slice(POSE_SIZE, FRAME_SIZE), np.zeros(2 * FRAME_SIZE)
+    for _ in range(3):
+        H, g = np.zeros((2 * FRAME_SIZE,) * 2), np.zeros(2 * FRAME_SIZE)
+        add_inertial(pair, H, g, 0)
+        H[motion, motion] += motion_information
+        g[motion] += motion_information @ frame_steps(window.frames[-1:], pair)[0, motion]
+        views = visual.make_views(pair[1:], calibration.T_imu_cameras, calibration.time_offset_s)
+        errors[known] = visual.add_fixed_landmarks(views, landmarks, sightings, H, g, FRAME_SIZE)
+        step[POSE_SIZE:] = -np.linalg.solve(H[POSE_SIZE:, POSE_SIZE:], g[POSE_SIZE:])
+        retract_frames(pair, step.reshape(2, FRAME_SIZE))
+    return pair[1:], errors

@@ -1,0 +1,34 @@
+"""Calls every kernel of the estimator once, on a made-up window, so that none is compiled in flight."""
+
+import numpy as np
+
+from d2swarm_core import imu, teammates
+from d2swarm_core.arrays import NS_PER_S, normalised
+from d2swarm_core.messages.sensors import ImuSamples
+from d2swarm_core.messages.tracks import Tracks
+from d2swarm_core.rig import GRAVITY, Rig
+from d2swarm_core.settings.vins import VinsSettings
+from d2swarm_vins.admm.inertial import InertialModel
+from d2swarm_vins.admm.link import Link
+from d2swarm_vins.admm.odometer import Odometer
+from d2swarm_vins.admm.swarm import Swarm
+
+
+def compile_kernels(rig: Rig) -> None:
+    imu.warm_up()
+    teammates.warm_up()
+    settings, inertial = VinsSettings(window=4, max_landmarks=20), InertialModel(rig.imu, 1.0)
+    t_ns = np.arange(0, NS_PER_S, NS_PER_S // 100)
+    inertial.samples.add(ImuSamples(t_ns, np.zeros((100, 3)), np.tile([0.0, 0.0, GRAVITY], (100, 1))))
+    bearings = normalised(np.random.default_rng(0).uniform([-1, -1, 1], [1, 1, 2], (30, 3)))
+    first, *later = (Tracks(int(t), True, np.arange(30), np.zeros(30, np.uint8), bearings) for t in t_ns[10::20])
+    odometer = Odometer(first, inertial, rig, settings, np.eye(4))
+    for tracks in later:
+        odometer.slide()
+        odometer.add_keyframe(tracks, odometer.locate(tracks))
+    swarm = Swarm(1, 0, odometer.window, synchronous=False)
+    swarm.links[2] = Link(odometer.window, np.eye(4), 0, 0)
+    swarm.links[2].share(1, later[-1].t_ns, later[-1].t_ns)
+    odometer.solve(1, swarm)
+    odometer.reject_outliers()
+    swarm.messages()

@@ -1,0 +1,134 @@
+"""The sliding window: its tables, and how rows enter and leave them."""
+
+import numpy as np
+
+from d2swarm_core import lie
+from d2swarm_core.arrays import Array
+from d2swarm_vins.admm import visual
+from d2swarm_vins.admm.calibration import Calibration
+from d2swarm_vins.admm.prior import Prior
+from d2swarm_vins.admm.tables import FIRST_LOCAL_ID, FRAME, LANDMARK, SIGHTING, joined
+
+_TYPICAL_INVERSE_DEPTH = 0.3
+
+
+class Window:
+    """Own frames, copies of the teammates' poses that see own landmarks, those landmarks, and all their sightings.
+
+    Positions are relative to `origin`, which follows the drone so that lever arms, and rounding errors, stay small.
+    """
+
+    def __init__(self, first_frame: Array, calibration: Calibration, calibrate: bool, origin: Array) -> None:
+        self.frames, self.calibration = first_frame, calibration
+        self.prior = Prior.first(calibration, calibrate, first_frame)
+        self.copies, self.teammate_cameras = np.zeros(0, FRAME), np.zeros((0, 4, 4))
+        self.landmarks, self.sightings = np.zeros(0, LANDMARK), np.zeros(0, SIGHTING)
+        self.origin = origin
+        self._camera_rows: dict[tuple[int, int], Array] = {}
+        self._next_local_id = FIRST_LOCAL_ID
+
+    def views(self) -> Array:
+        """Of the own frames, then the copies; of the own cameras, then the teammates'."""
+        cameras = np.concatenate([self.calibration.T_imu_cameras, self.teammate_cameras])
+        return visual.make_views(joined(self.frames, self.copies), cameras, self.calibration.time_offset_s)
+
+    def places(self, sightings: Array) -> Array:
+        """Each sighting's row in the views and in the landmarks."""
+        frame_ids = np.concatenate([self.frames["id"], self.copies["id"]])
+        rows = frame_ids.searchsorted(sightings["frame"]), self.landmarks["id"].searchsorted(sightings["landmark"])
+        return np.column_stack(rows)
+
+    def find(self, landmark_ids: Array) -> Array:
+        """The rows of landmarks, -1 for those that are not here."""
+        ids = np.append(self.landmarks["id"], np.iinfo(np.int64).max)
+        rows = ids.searchsorted(landmark_ids)
+        return np.where(ids[rows] == landmark_ids, rows, -1)
+
+    def odom_poses(self, frames: Array) -> Array:
+        return lie.pose(frames["R"], frames["p"] + self.origin)
+
+    def local_ids(self, count: int) -> Array:
+        self._next_local_id += count
+        return np.arange(self._next_local_id - count, self._next_local_id)
+
+    def camera_rows(self, teammate: int, T_imu_cameras: Array) -> Array:
+        """Where a teammate's cameras stand among the views' cameras. They are added on first use."""
+        key = teammate, len(T_imu_cameras)
+        if key not in self._camera_rows:
+            self._camera_rows[key] = len(self.teammate_cameras) + np.arange(len(T_imu_cameras))
+            self.teammate_cameras = np.concatenate([self.teammate_cameras, T_imu_cameras])
+        self.teammate_cameras[self._camera_rows[key]] = T_imu_cameras
+        return len(self.calibration.T_imu_cameras) + self._camera_rows[key]
+
+    def add_sightings(self, sightings: Array) -> None:
+        """Add sightings. The first of an unknown landmark starts it, at its inverse range or else by triangulation."""
+        unknown = np.flatnonzero(self.find(sightings["landmark"]) < 0)
+        if len(unknown):
+            self._start_landmarks(sightings, unknown)
+        self.sightings = joined(self.sightings, sightings)
+
+    def keep_sightings(self, kept: Array) -> None:
+        """Drop the other sightings, and the landmarks that no own frame sees any more."""
+        sightings = self.sightings.compress(kept)
+        rows, is_seen = self.landmarks["id"].searchsorted(sightings["landmark"]), np.zeros(len(self.landmarks), bool)
+        is_seen[rows[sightings["frame"] < FIRST_LOCAL_ID]] = True
+        self.landmarks, self.sightings = self.landmarks.compress(is_seen), sightings.compress(is_seen[rows])
+
+    def detach(self, track_ids: Array) -> None:
+        """Part landmarks from tracks that have slipped off them. Their past sightings still count."""
+        rows, old_ids = self.find(track_ids), self.landmarks["id"].copy()
+        self.landmarks["id"][rows] = self.local_ids(len(rows))
+        self.sightings["landmark"] = self.landmarks["id"][old_ids.searchsorted(self.sightings["landmark"])]
+        self._sort_landmarks()
+
+    def drop_copies(self, ids: Array) -> None:
+        self.copies = self.copies[~np.isin(self.copies["id"], ids)]
+        self.keep_sightings(~np.isin(self.sightings["frame"], ids))
+
+    def recentre(self) -> None:
+        shift = -self.frames[-1]["p"].copy()
+        self.frames["p"] += shift
+        self.copies["p"] += shift
+        self.landmarks["anchor"] += shift
+        self.prior, self.origin = self.prior.shifted(shift), self.origin - shift
+
+    def _start_landmarks(self, sightings: Array, unknown: Array) -> None:
+        new = sightings.take(unknown)
+        ids, first, owner = np.unique(new["landmark"], return_index=True, return_inverse=True)
+        views = self.views()[self.places(new)[:, 0], new["camera"]]
+        rays, centres = (views["R_camera"] @ new["bearing"][..., None])[..., 0], views["centre"]
+        landmarks = np.zeros(len(ids), LANDMARK)
+        landmarks["id"], landmarks["anchor"], landmarks["direction"] = ids, centres[first], rays[first]
+
+        baselines = centres[first][owner] - centres
+        across = baselines - rays * (rays * baselines).sum(axis=1, keepdims=True)
+        leverage = np.bincount(owner, np.square(across).sum(axis=1))
+        triangulated = -np.bincount(owner, (across * rays[first][owner]).sum(axis=1)) / np.maximum(leverage, 1e-12)
+        inverse_depths = np.where(leverage > 1e-6, np.maximum(triangulated, 0.0), self._typical_inverse_depth())
+        is_measured = new["inverse_range_weight"][first] > 0
+        landmarks["inverse_depth"] = np.where(is_measured, new["inverse_range"][first], inverse_depths)
+        hold_depths(sightings, unknown[first[~is_measured]], inverse_depths[~is_measured])
+        landmarks["inverse_depth_sigma"] = 1 / sightings["inverse_range_weight"][unknown[first]]
+        self.landmarks = joined(self.landmarks, landmarks)
+        self._sort_landmarks()
+
+    def _typical_inverse_depth(self) -> float:
+        known = self.landmarks["inverse_depth"][has_depth(self.landmarks)]
+        return float(np.median(known)) if len(known) > 10 else _TYPICAL_INVERSE_DEPTH
+
+    def _sort_landmarks(self) -> None:
+        self.landmarks = self.landmarks.take(np.argsort(self.landmarks["id"], kind="stable"))
+
+
+def hold_depths(sightings: Array, rows: Array, inverse_ranges: Array) -> None:
+    """Tie landmarks to a guess of their depth, so loosely that it only matters where there is no parallax."""
+    sightings["inverse_range"][rows] = inverse_ranges
+    sightings["inverse_range_weight"][rows] = 1 / (0.5 + 4 * inverse_ranges)
+
+
+def has_depth(landmarks: Array) -> Array:
+    return landmarks["inverse_depth_sigma"] < 0.15 * landmarks["inverse_depth"]
+
+
+def positions(landmarks: Array) -> Array:
+    return landmarks["anchor"] + landmarks["direction"] / landmarks["inverse_depth"][:, None]
