@@ -84,7 +84,7 @@ class Odometer:
         places = window.places(window.sightings)
         is_outlier = visual.sighting_errors(window.views(), window.landmarks, window.sightings, places) > _OUTLIER
         is_own = window.sightings["frame"] < FIRST_LOCAL_ID
-        self.inlier_share = 1 - np.count_nonzero(is_outlier & is_own) / max(np.count_nonzero(is_own), 1)
+        self.inlier_share = 1 - float(is_outlier[is_own].mean()) if is_own.any() else 0.0
         window.landmarks["outliers"] += np.bincount(places[is_outlier, 1], minlength=len(window.landmarks))
         window.keep_sightings(~is_outlier)
 

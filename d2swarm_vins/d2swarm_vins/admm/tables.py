@@ -7,6 +7,7 @@ directions look observable, and first-estimate Jacobians are not needed.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from d2swarm_core.arrays import Array, kernel
 from d2swarm_core.lie import matmul, matvec, so3_exp, so3_log
 
 FRAME_SIZE, POSE_SIZE = 15, 6
+Row = Any  # one record of a table
 
 FRAME = np.dtype(
     [

@@ -10,7 +10,7 @@ import numpy as np
 
 from d2swarm_core.arrays import Array, kernel
 from d2swarm_core.lie import matmul, matvec, so3_exp
-from d2swarm_vins.admm.tables import tangents
+from d2swarm_vins.admm.tables import Row, tangents
 
 HUBER = 1.5  # in sigmas
 # The columns of a sighting's Jacobian rows: frame pose, camera extrinsics, time offset, residual, landmark.
@@ -80,7 +80,7 @@ def _vector(a: Array) -> _Vector:
 
 
 @kernel
-def _directions(view: Array, landmark: Array, sighting: Array) -> tuple[_Vector, float, _Vector]:
+def _directions(view: Row, landmark: Row, sighting: Row) -> tuple[_Vector, float, _Vector]:
     """In the world: the predicted unit bearing, the range times the inverse depth, and the measured bearing."""
     baseline, R, m = _sum(_vector(landmark.anchor), -1.0, _vector(view.centre)), view.R_camera, sighting.bearing
     ray = _sum(_vector(landmark.direction), landmark.inverse_depth, baseline)
@@ -94,7 +94,7 @@ def _directions(view: Array, landmark: Array, sighting: Array) -> tuple[_Vector,
 
 
 @kernel
-def sighting_rows(view: Array, landmark: Array, sighting: Array, rows: Array) -> int:
+def sighting_rows(view: Row, landmark: Row, sighting: Row, rows: Array) -> int:
     """Fill `rows` (3, ROW_SIZE) with the whitened residual and Jacobian. Returns how many rows count."""
     unit, length, measured = _directions(view, landmark, sighting)
     rho, anchor, direction, R = (
