@@ -3,7 +3,6 @@ int64 keyframe
 uint16 teammate
 int64 teammate_session
 int64 teammate_keyframe
-float64[7] pose_odom_teammate_keyframe  # in the teammate's odom frame
 float64[7] pose_imu_teammate
 float64[36] covariance
 float64[] pose_teammate_camera
@@ -15,3 +14,4 @@ float64[] inverse_depths
 float64[] inverse_depth_sigmas
 uint8[] teammate_cameras
 float64[] teammate_bearings
+float64[7] pose_odom_teammate_keyframe  # in the teammate's odom frame

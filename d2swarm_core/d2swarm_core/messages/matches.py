@@ -1,7 +1,9 @@
 """Landmarks that two drones see."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated
+
+import numpy as np
 
 from d2swarm_core.arrays import Array
 from d2swarm_core.messages.fields import Covariance6, Pose, PoseRows, Shape
@@ -19,7 +21,6 @@ class TeammateMatch:
     teammate: int
     teammate_session: int
     teammate_keyframe: int
-    T_odom_teammate_keyframe: Pose  # in the teammate's odom frame
     T_imu_teammate: Pose  # between the two keyframes, by PnP
     covariance: Covariance6  # of xi in T_imu_teammate · Exp(xi)
     T_teammate_camera: Annotated[Array, PoseRows("teammate_cameras")]
@@ -31,6 +32,7 @@ class TeammateMatch:
     inverse_depth_sigmas: Annotated[Array, Shape("matches")]
     teammate_cameras: Annotated[Array, Shape("matches")]
     teammate_bearings: Annotated[Array, Shape("matches", 3)]
+    T_odom_teammate_keyframe: Pose = field(default_factory=lambda: np.zeros((4, 4)))  # in the teammate's odom frame
 
 
 TEAMMATE_MATCHES = Topic("teammate_matches", TeammateMatch)

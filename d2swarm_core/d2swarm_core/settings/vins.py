@@ -20,7 +20,7 @@ class VinsSettings(Section):
     pixel_sigma: float = Field(default=0.5, gt=0)
     """Noise of a tracked feature, in pixels."""
 
-    imu_noise_factor: float = Field(default=5.0, ge=1)
+    imu_noise_factor: float = Field(default=10.0, ge=1)
     """How many times noisier the IMU is in flight than its calibration says."""
 
     calibrate: bool = True
