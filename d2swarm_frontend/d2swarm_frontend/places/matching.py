@@ -14,9 +14,11 @@ from d2swarm_frontend.places.pnp import INLIER_CHI2, linearise, refine_pose, sea
 _RATIO = 0.9  # Lowe's, of descriptor distances
 _MIN_SUPPORT = 10
 _MIN_INLIERS = 15
+_MIN_SPOTS, _SPOT = 9, np.cos(np.radians(2.5))
 _GUIDED_CORRELATION = 0.6
 _MAX_TILT = np.radians(3.0)
 _MAX_SIGMA_RAD, _MAX_SIGMA_M, _MAX_SIGMA_PER_RANGE = np.radians(1.0), 0.06, 0.015
+_FLOOR_RAD, _FLOOR_M, _FLOOR_SCALE = np.radians(0.03), 0.002, 0.004
 _NEIGHBOURHOOD = np.cos(np.radians(6))
 _MIN_EXPLAINED = 0.5
 _VERIFIED = 2  # of the candidates, those with most pairs
@@ -101,8 +103,9 @@ def verify(pairs: Pairs) -> Match | Refusal:
         return Refusal.FEW_MATCHES
     if T[2, 2] < np.cos(_MAX_TILT):
         return Refusal.GRAVITY
-    covariance = _covariance(T, information, chi2[inliers])
-    if not _is_certain(covariance, min(a.place.range_m, b.place.range_m)):
+    shares = _shares(a.rays[rows_a, DIRECTION : DIRECTION + 3])
+    covariance = _covariance(T, information[inliers] * np.sqrt(shares)[:, None, None], chi2[inliers])
+    if shares.sum() < _MIN_SPOTS or not _is_certain(covariance, min(a.place.range_m, b.place.range_m)):
         return Refusal.UNCERTAIN
     explained = max(_explained(a.rays, b.rays, rows_a, inverse(T)), _explained(b.rays, a.rays, rows_b, T))
     if explained < _MIN_EXPLAINED:
@@ -124,11 +127,21 @@ def _pair_by_pose(pairs: Pairs, T_a_b: Array) -> tuple[Array, Array]:
     return rows_a[best], rows_b[best]
 
 
+def _shares(directions: Array) -> Array:
+    """Matches in one spot of the image share their errors, so together they count as one."""
+    return 1 / np.count_nonzero(directions @ directions.T > _SPOT, axis=1)
+
+
 def _covariance(T_a_b: Array, information: Array, chi2: Array) -> Array:
-    """Scaled by the residuals, with a floor for what all matches share, such as errors of calibration."""
-    noise = max(chi2.mean() / 2, 0.5)
-    floor = [np.radians(0.03) ** 2] * 3 + [0.002**2 + 0.004**2 * np.sum(T_a_b[:3, 3] ** 2)] * 3
-    return 1.5 * noise * np.linalg.inv(information + 1e-3 * np.eye(6)) + np.diag(floor)
+    """Scaled by the residuals, with a floor for what all matches share, such as errors of calibration.
+
+    The two most influential matches are left out. No other match can contradict those, so they may well be wrong.
+    """
+    total = information.sum(axis=0) + 1e-3 * np.eye(6)
+    leverages = information.reshape(-1, 36) @ np.linalg.inv(total).ravel()
+    total -= information[np.argsort(leverages)[-2:]].sum(axis=0)
+    floor = [_FLOOR_RAD**2] * 3 + [_FLOOR_M**2 + _FLOOR_SCALE**2 * np.sum(T_a_b[:3, 3] ** 2)] * 3
+    return max(chi2.mean() / 2, 0.2) * np.linalg.inv(total) + np.diag(floor)
 
 
 def _is_certain(covariance: Array, range_m: float) -> bool:

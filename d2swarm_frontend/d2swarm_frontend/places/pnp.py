@@ -45,12 +45,12 @@ def _search_from(points: Array, rays: Array) -> tuple[Array, int]:
 def refine_pose(T_a_b: Array, a: Array, b: Array, slacks: tuple[float, ...]) -> tuple[Array, Array, Array]:
     """Two-view bundle adjustment: one Gauss-Newton step for each slack, an angle that is added to the bearings' noise.
 
-    Returns T_a_b, the information of xi in T_a_b · Exp(xi), and the chi-square of each match.
+    Returns T_a_b, and for each match its information on xi in T_a_b · Exp(xi) and its chi-square.
     """
-    information, chi2 = np.zeros((6, 6)), np.zeros(len(a))
+    information, chi2 = np.zeros((len(a), 6, 6)), np.zeros(len(a))
     for slack in slacks:
         information, gradient, chi2 = linearise(inverse(T_a_b), a, b, slack)
-        T_a_b = T_a_b @ se3_exp(-np.linalg.solve(information + 1e-3 * np.eye(6), gradient))
+        T_a_b = T_a_b @ se3_exp(-np.linalg.solve(information.sum(axis=0) + 1e-3 * np.eye(6), gradient))
     return T_a_b, information, chi2
 
 
@@ -111,12 +111,12 @@ def _ransac(points: Array, rays: Array, samples: Array) -> tuple[Array, int]:
 
 @kernel
 def linearise(T_b_a: Array, a: Array, b: Array, slack: float) -> tuple[Array, Array, Array]:
-    """Information, gradient and chi-squares, under a Cauchy loss, with each landmark solved for and eliminated.
+    """Each match's information, the gradient, and chi-squares, under a Cauchy loss. Landmarks are eliminated.
 
     A landmark is an inverse range along a's ray. Its residuals are b's bearing (three rows of rank two), b's inverse
     range and a's inverse range. The columns of J are the pose's six, the landmark's, and the residual.
     """
-    information, gradient, chi2 = np.zeros((6, 6)), np.zeros(6), np.full(len(a), _FAILED)
+    information, gradient, chi2 = np.zeros((len(a), 6, 6)), np.zeros(6), np.full(len(a), _FAILED)
     turned, origin, lever, unit, J = np.empty(3), np.empty(3), np.empty(3), np.empty(3), np.zeros((5, 8))
     for n in range(len(a)):
         for i in range(3):
@@ -191,5 +191,5 @@ def linearise(T_b_a: Array, a: Array, b: Array, slack: float) -> tuple[Array, Ar
             for i in range(6):
                 gradient[i] += weight * J[row, i] * J[row, 7]
                 for k in range(6):
-                    information[i, k] += weight * J[row, i] * J[row, k]
+                    information[n, i, k] += weight * J[row, i] * J[row, k]
     return information, gradient, chi2
