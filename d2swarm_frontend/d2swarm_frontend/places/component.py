@@ -38,7 +38,7 @@ from d2swarm_frontend.places.matching import Match, Refusal
 _SWARM_INTERVAL_NS, _SOLO_INTERVAL_NS = 400_000_000, 600_000_000  # between described keyframes, on average
 _MATCH_INTERVAL_NS = NS_PER_S // 8  # between teammates' keyframes that are matched, whatever the swarm's size
 _MIN_LOOP_NS = 5 * NS_PER_S
-_FRESH_NS = 4 * NS_PER_S  # an older keyframe has left its drone's window
+_FRESH_NS = 10 * NS_PER_S  # the sliding window has no use for an older keyframe of a teammate
 _RECENT_PLACES = 24
 _NEW_VIEW_DISTANCE = 0.15
 _UNPAIRED = 8  # keyframes or images that wait for their other half
@@ -246,20 +246,31 @@ def _teammate_match(match: Match, keyframe: Keyframe) -> TeammateMatch:
     own, other = match.a.place, match.b.place
     rays, cameras, bearings = match.a.rays[match.rows_a], own.cameras[match.rows_a], match.a.bearings[match.rows_a]
     return TeammateMatch(
-        *(own.keyframe, other.sender, other.session, other.keyframe, match.T_a_b, match.covariance, other.T_imu_camera),
-        float(np.sqrt(np.mean(match.b.rays[match.rows_b, SIGMA] ** 2))),
-        _track_ids(own, cameras, bearings, keyframe),
-        *(cameras, bearings, rays[:, INVERSE_DEPTH], rays[:, INVERSE_DEPTH_SIGMA]),
-        *(other.cameras[match.rows_b], match.b.bearings[match.rows_b]),
+        keyframe=own.keyframe,
+        teammate=other.sender,
+        teammate_session=other.session,
+        teammate_keyframe=other.keyframe,
+        T_imu_teammate=match.T_a_b,
+        covariance=match.covariance,
+        T_teammate_camera=other.T_imu_camera,
+        teammate_sigma_rad=float(np.sqrt(np.mean(match.b.rays[match.rows_b, SIGMA] ** 2))),
+        track_ids=_track_ids(own, cameras, bearings, keyframe),
+        cameras=cameras,
+        bearings=bearings,
+        inverse_depths=rays[:, INVERSE_DEPTH],
+        inverse_depth_sigmas=rays[:, INVERSE_DEPTH_SIGMA],
+        teammate_cameras=other.cameras[match.rows_b],
+        teammate_bearings=match.b.bearings[match.rows_b],
+        T_odom_teammate_keyframe=other.T_odom_imu,
     )
 
 
 def _track_ids(place: Place, cameras: Array, bearings: Array, keyframe: Keyframe) -> Array:
-    """The track whose landmark lies within a pixel of each bearing, or -1."""
+    """The track whose landmark lies within half a pixel of each bearing, or -1."""
     ids = np.full(len(cameras), -1, np.int64)
     for camera in np.unique(cameras) if len(keyframe.points) else ():
         landmarks = normalised(transform(inverse(place.T_imu_camera[camera]), keyframe.points))
         cosines = bearings[cameras == camera] @ landmarks.T
-        on_track = cosines.max(axis=1) > np.cos(place.pixel_rad)
+        on_track = cosines.max(axis=1) > np.cos(place.pixel_rad / 2)
         ids[cameras == camera] = np.where(on_track, keyframe.track_ids[cosines.argmax(axis=1)], -1)
     return ids

@@ -18,9 +18,9 @@ _MIN_SPOTS, _SPOT = 9, np.cos(np.radians(2.5))
 _GUIDED_CORRELATION = 0.6
 _MAX_TILT = np.radians(3.0)
 _MAX_SIGMA_RAD, _MAX_SIGMA_M, _MAX_SIGMA_PER_RANGE = np.radians(1.0), 0.06, 0.015
-_FLOOR_RAD, _FLOOR_M, _FLOOR_SCALE = np.radians(0.03), 0.002, 0.004
+_FLOOR_RAD, _FLOOR_M, _FLOOR_SCALE = np.radians(0.06), 0.003, 0.008
 _NEIGHBOURHOOD = np.cos(np.radians(6))
-_MIN_EXPLAINED = 0.5
+_MIN_EXPLAINED = 0.55
 _VERIFIED = 2  # of the candidates, those with most pairs
 
 
@@ -141,7 +141,7 @@ def _covariance(T_a_b: Array, information: Array, chi2: Array) -> Array:
     leverages = information.reshape(-1, 36) @ np.linalg.inv(total).ravel()
     total -= information[np.argsort(leverages)[-2:]].sum(axis=0)
     floor = [_FLOOR_RAD**2] * 3 + [_FLOOR_M**2 + _FLOOR_SCALE**2 * np.sum(T_a_b[:3, 3] ** 2)] * 3
-    return max(chi2.mean() / 2, 0.2) * np.linalg.inv(total) + np.diag(floor)
+    return max(chi2.mean() / 2, 0.2) * (np.linalg.inv(total) + np.diag(floor))
 
 
 def _is_certain(covariance: Array, range_m: float) -> bool:
