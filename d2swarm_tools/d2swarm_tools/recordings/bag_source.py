@@ -30,6 +30,14 @@ _FRAMES_AT_START = 10
 _Frame = tuple[int, int]  # its stamp, and when it was recorded
 
 
+class UnusableBagError(InputError):
+    """The bag can be read, but its topics and calibration do not make up a drone."""
+
+    def __init__(self, text: str, bag: Bag) -> None:
+        super().__init__(text)
+        self.bag = bag
+
+
 class BagSource(Source):
     def __init__(self, paths: list[Path], calib: Path | None, settings: InputSettings) -> None:
         given = load_calibration(calib) if calib else None
@@ -40,7 +48,7 @@ class BagSource(Source):
             self.topics = choose_topics(self._bag.types, settings, given)
             self.calibration = self._lidar_calibration(given) if self.topics.lidar else self._camera_calibration(given)
         except InputError as error:
-            raise InputError(f"{paths[0]}: {error}") from error
+            raise UnusableBagError(f"{paths[0]}: {error}", self._bag) from error
         self._sensors = {self.topics.imu: IMU} | {topic: n for n, topic in enumerate(self.topics.cameras)}
         self._sensors |= {self.topics.lidar: LIDAR} if self.topics.lidar else {}
         self._frame_topic = self.topics.lidar or self.topics.cameras[0]
