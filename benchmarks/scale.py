@@ -78,7 +78,7 @@ def _wall_time(function, *arguments, **options):
 def _time_to_first_frame():
     """Replay writes run.json when every component is warm and the first messages are read."""
     (recording,), out, start_s = named_set("clip"), scratch(), time.monotonic()
-    command = [sys.executable, "-m", "d2swarm_tools", "run", f"{recording}@0:1", "--out", out]
+    command = [sys.executable, "-m", "d2swarm_tools", "run", f"{recording}@0:2", "--out", out]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
         while process.poll() is None and not (out / "run.json").exists():
             time.sleep(0.01)

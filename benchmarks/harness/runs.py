@@ -13,6 +13,7 @@ from types import SimpleNamespace
 from d2swarm_tools.run_folder.loader import Run, load_run
 from harness.sets import SHARED
 
+_COMMAND = (sys.executable, "-m", "d2swarm_tools")
 _SCRATCH = Path(__file__).resolve().parents[2] / "out/bench"
 
 
@@ -35,8 +36,7 @@ def yardstick_ms():
 
 def d2swarm(*arguments):
     """Run the command, and return what it printed."""
-    command = [sys.executable, "-m", "d2swarm_tools", *map(str, arguments)]
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return subprocess.run([*_COMMAND, *map(str, arguments)], check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
 @dataclass(frozen=True)
@@ -104,13 +104,22 @@ def run(recordings, *options):
 @functools.cache
 def _run(recordings, options):
     out = scratch("run")
+    paths = [Path(recording.rpartition("@")[0] or recording) for recording in recordings]
+    _compile_for(paths[0])
     before_ms = yardstick_ms()
     d2swarm("run", *recordings, "--out", out, "--workers", min(len(recordings), 4), *options)
     mean_ms = (before_ms + yardstick_ms()) / 2
     print(f"    {out}/report.html; the yardstick took {mean_ms:.1f} ms", flush=True)
-    truths = [Path(recording.rpartition("@")[0] or recording) / "groundtruth.tum" for recording in recordings]
+    truths = [path / "groundtruth.tum" for path in paths]
     score = shared_tool("score").score(out, truths) if all(truth.exists() for truth in truths) else None
     return Result(load_run(out), score, mean_ms)
+
+
+@functools.cache
+def _compile_for(recording):
+    """A run that compiles keeps the compiler's memory. This one is too short to succeed, and need not."""
+    with tempfile.TemporaryDirectory() as out:
+        subprocess.run([*_COMMAND, "run", f"{recording}@0:0.2", "--out", out], capture_output=True)
 
 
 def _number(value):

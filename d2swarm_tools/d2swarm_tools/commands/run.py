@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from d2swarm_core.errors import InputError
 from d2swarm_tools.commands.options import Assignments, Calib, Config, Delay, Loss, Out, Seed, Workers, settings_from
 
 _INTERRUPTED = 130
@@ -52,3 +53,5 @@ def command(
     present(run)
     if not run.summary["complete"]:
         raise typer.Exit(_INTERRUPTED)
+    if not any(len(drone.odometry.t_ns) for drone in run.drones):
+        raise InputError("No drone gave a pose. See the warnings above, and try `d2swarm doctor` on a recording.")
