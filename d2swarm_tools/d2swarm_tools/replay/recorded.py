@@ -9,10 +9,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from d2swarm_core import saved_map
+from d2swarm_core.component import Component
 from d2swarm_core.errors import InputError
 from d2swarm_core.messages.status import Event, Level
 from d2swarm_core.settings import Settings
 from d2swarm_sim.radio import Locator
+from d2swarm_tools.doctor import quick_findings
 from d2swarm_tools.drone import choose_estimator, parts
 from d2swarm_tools.recordings import Recording, open_recording
 from d2swarm_tools.replay import Drone, clocks, replay
@@ -33,21 +35,23 @@ def replay_recordings(
     seed: int = 0,
     workers: int = 0,
     proceed: Callable[[int, int], bool] = lambda frames, total: True,
+    warn: Callable[[str], None] = lambda text: None,
 ) -> None:
-    """Write all of the run folder but the report. `proceed` is told the progress, and stops the run with False."""
+    """Write all of the run folder but the report. `proceed` is told the progress, and stops the run with False.
+
+    `warn` is told early, perhaps in a worker's process, what looks wrong with a recording. run.json has it too.
+    """
     if not specs:
         raise InputError("There is nothing to replay. Give one recording for each drone.")
     cv2.setNumThreads(1)
     saved_map.check(settings)
     recordings = [open_recording(spec, calib, settings) for spec in specs]
-    offsets_ns = clocks.offsets_ns(recordings)
-    drones = [
-        _drone(k + 1, recording, offsets_ns[k], choose_estimator(recording.rig, estimator), solo, settings)
-        for k, recording in enumerate(recordings)
+    flights = [
+        _Flight(k + 1, recording, offset_ns, choose_estimator(recording.rig, estimator), warn)
+        for k, (recording, offset_ns) in enumerate(zip(recordings, clocks.offsets_ns(recordings), strict=True))
     ]
-    warnings: list[str] = []
-    truths = [_truth(recording, warnings) for recording in recordings]
-    locate = _locator(recordings, truths, offsets_ns) if settings.radio.range_m and not solo else None
+    drones = [flight.drone(solo, settings) for flight in flights]
+    locate = _locator(flights) if settings.radio.range_m and not solo else None
     total, stopped = sum(recording.frame_count for recording in recordings), False
 
     def go_on(frames: int) -> bool:
@@ -58,58 +62,70 @@ def replay_recordings(
     radio = None if solo else settings.radio
     with threadpool_limits(1):
         replay(drones, radio, out, seed=seed, workers=workers, locate=locate, keep=_inputs(settings), proceed=go_on)
-    for drone, truth in zip(drones, truths, strict=True):
-        if truth:
-            OwnedFolder(out / f"uav{drone.id}").write("truth.tum", tum.text(*truth))
-    write_summary(out, complete=not stopped, solo=solo, seed=seed, settings=_changed(settings), warnings=warnings)
+    for flight in flights:
+        if flight.truth:
+            OwnedFolder(out / f"uav{flight.id}").write("truth.tum", tum.text(*flight.truth))
+    write_summary(out, complete=not stopped, solo=solo, seed=seed, settings=_changed(settings))
     saved_map.save(settings, out)
 
 
-def _drone(
-    drone_id: int, recording: Recording, offset_ns: int, estimator: str, solo: bool, settings: Settings
-) -> Drone:
-    return Drone(
-        drone_id,
-        lambda: {part.name: part.build(drone_id, recording.rig, settings) for part in parts(estimator, solo)},
-        _with_faults(recording),
-        recording.start_ns + offset_ns,
-        offset_ns,
-        details=lambda: {
+class _Flight:
+    """One drone's recording, and what is found wrong with it."""
+
+    def __init__(
+        self, drone_id: int, recording: Recording, offset_ns: int, estimator: str, warn: Callable[[str], None]
+    ) -> None:
+        self.id, self.recording, self.offset_ns = drone_id, recording, offset_ns
+        self._estimator, self._warn = estimator, warn
+        self._findings: list[str] = []
+        self.truth = self._read_truth()
+
+    def drone(self, solo: bool, settings: Settings) -> Drone:
+        def build() -> dict[str, Component]:
+            return {
+                part.name: part.build(self.id, self.recording.rig, settings) for part in parts(self._estimator, solo)
+            }
+
+        start_ns = self.recording.start_ns + self.offset_ns
+        return Drone(self.id, build, self._messages(), start_ns, self.offset_ns, details=self._details)
+
+    def _messages(self) -> Iterator[Any]:
+        """The recording's, and an event where a fault in them is news. The checks run here, in the drone's worker."""
+        self._findings += map(str, quick_findings(self.recording))
+        for text in self._findings:
+            self._warn(f"uav{self.id}: {text}")
+        for message in self.recording.messages():
+            yield message
+            for _, text in self.recording.faults.take_news():
+                yield Event(int(np.max(message.t_ns)), Level.WARNING, "input", text)
+
+    def _details(self) -> dict[str, Any]:
+        recording = self.recording
+        return {
             "recording": recording.name,
-            "estimator": estimator,
+            "estimator": self._estimator,
             "start_ns": recording.start_ns,
             "seconds": round((recording.end_ns - recording.start_ns) / 1e9, 3),
             "skipped": recording.skipped,
-            "warnings": recording.warnings,
-        },
-    )
+            "warnings": [*self._findings, *recording.warnings],
+        }
+
+    def _read_truth(self) -> Poses | None:
+        try:
+            truth = self.recording.ground_truth()
+        except InputError as error:  # no reason not to fly
+            self._findings.append(f"The ground truth is not used. {error}")
+            return None
+        return Poses(*truth) if truth and len(truth[0]) > 1 else None
 
 
-def _with_faults(recording: Recording) -> Iterator[Any]:
-    """Its messages, and an event where a fault in them is news."""
-    for message in recording.messages():
-        yield message
-        for _, text in recording.faults.take_news():
-            yield Event(int(np.max(message.t_ns)), Level.WARNING, "input", text)
-
-
-def _truth(recording: Recording, warnings: list[str]) -> Poses | None:
-    """A damaged file of ground truth is no reason not to fly."""
-    try:
-        truth = recording.ground_truth()
-    except InputError as error:
-        warnings.append(f"The ground truth is not used. {error}")
-        return None
-    return Poses(*truth) if truth and len(truth[0]) > 1 else None
-
-
-def _locator(recordings: list[Recording], truths: list[Poses | None], offsets_ns: list[int]) -> Locator:
-    paths = []
-    for recording, truth, offset_ns in zip(recordings, truths, offsets_ns, strict=True):
-        if truth is None:
-            raise InputError(f"radio.range_m needs ground truth, and {recording.name} has none. Leave it unset.")
-        paths.append((truth.t_ns[:-1] + offset_ns, truth.positions.tolist()))
-    return lambda drone, t_ns: paths[drone - 1][1][np.searchsorted(paths[drone - 1][0], t_ns)]
+def _locator(flights: list[_Flight]) -> Locator:
+    paths = {}
+    for flight in flights:
+        if flight.truth is None:
+            raise InputError(f"radio.range_m needs ground truth, and {flight.recording.name} has none. Leave it unset.")
+        paths[flight.id] = (flight.truth.t_ns[:-1] + flight.offset_ns, flight.truth.positions.tolist())
+    return lambda drone, t_ns: paths[drone][1][np.searchsorted(paths[drone][0], t_ns)]
 
 
 def _inputs(settings: Settings) -> set[Path]:

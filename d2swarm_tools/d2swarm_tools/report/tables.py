@@ -51,7 +51,6 @@ def swarm_figures(run: Run, figures: dict[str, Any]) -> dict[str, str]:
 def problems(run: Run) -> list[str]:
     """What the user must know before trusting the run."""
     found = ["The run was stopped before the recordings ended."] if run.summary.get("complete") is False else []
-    found += run.summary.get("warnings", [])
     for drone in run.drones:
         texts = [*drone.summary.get("warnings", [])]
         if not len(drone.odometry.t_ns):
