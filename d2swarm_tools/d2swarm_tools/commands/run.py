@@ -1,5 +1,6 @@
 """`d2swarm run`."""
 
+import sys
 from typing import Annotated
 
 import typer
@@ -48,6 +49,7 @@ def command(
             seed=seed,
             workers=workers,
             proceed=proceed,
+            warn=lambda text: print(f"Warning: {text}", file=sys.stderr, flush=True),
         )
     run = load_run(out)
     present(run)

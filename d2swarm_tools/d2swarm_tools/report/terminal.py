@@ -65,10 +65,10 @@ def present(run: Run) -> None:
 
 def _print_results(run: Run, evaluation: Evaluation) -> None:
     console, figures = Console(highlight=False, markup=False, emoji=False), evaluation.figures()
-    rows = tables.drone_rows(run, figures)
+    rows = [{k: v for k, v in row.items() if k != "recording"} for row in tables.drone_rows(run, figures)]  # too wide
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for title in rows[0]:
-        table.add_column(title, justify="left" if title in ("drone", "recording") else "right", overflow="fold")
+        table.add_column(title, justify="left" if title == "drone" else "right", overflow="fold")
     for row in rows:
         table.add_row(*map(Text, row.values()))
     console.print(table)
