@@ -5,7 +5,7 @@ from typing import Annotated
 
 from d2swarm_core.arrays import Array
 from d2swarm_core.messages.fields import Covariance6, Pose, PoseRows, Shape
-from d2swarm_core.topics import Topic
+from d2swarm_core.topics import Channel, Priority, Topic
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,5 +30,39 @@ class Trajectory:
     T_map_imu: Annotated[Array, PoseRows("keyframes")]
 
 
+@dataclass(frozen=True, eq=False)
+class GraphUpdate:
+    """What one drone's pose graph tells another's. It repeats everything that is not yet acknowledged."""
+
+    sender: int
+    receiver: int
+    boot: int  # changes when the sender's graph starts afresh
+    receiver_boot: int  # as the sender knows it; 0 if it does not
+    sequence: int  # 0 if there is nothing to acknowledge
+    acknowledged: int  # the newest sequence that the sender has received
+    stage: int  # 0 rotation initialisation, 1 poses
+    wanted_ids: Annotated[Array, Shape("wanted")]  # keyframes of the receiver that the sender's loop edges name
+    offer_keys: Annotated[Array, Shape("offers")]  # offers are keyframes of the sender that the receiver wanted
+    offer_ids: Annotated[Array, Shape("offers")]
+    offer_segments: Annotated[Array, Shape("offers")]
+    offer_map_ids: Annotated[Array, Shape("offers")]
+    offer_T_map_imu: Annotated[Array, PoseRows("offers")]  # the pose that the duals perturb
+    offer_T_odom_imu: Annotated[Array, PoseRows("offers")]
+    offer_drifts: Annotated[Array, Shape("offers", 21)]  # upper triangles of 6x6 covariances
+    offer_penalties: Annotated[Array, Shape("offers", 2)]  # for rotation and position
+    penalty_scale: float  # the duals are for this multiple of the offered penalties
+    dual_keys: Annotated[Array, Shape("duals")]  # of the sender's offers; negated for the receiver's
+    duals: Annotated[Array, Shape("duals", "width")]
+    merge_map_ids: Annotated[Array, Shape("merges", 2)]  # a map of the receiver, and the one that it should join
+    merge_T_new_old: Annotated[Array, PoseRows("merges")]
+
+    def __post_init__(self) -> None:
+        if len(self.duals) and self.duals.shape[1] != (6 if self.stage else 9):
+            raise ValueError(f"duals of width {self.duals.shape[1]} do not suit stage {self.stage}")
+        if len(self.offer_keys) and min(self.offer_keys.min(), self.offer_penalties.min()) <= 0:
+            raise ValueError("an offer has a key or a penalty that is not positive")
+
+
+GRAPH_UPDATES = Channel("graph", GraphUpdate, Priority.MAP)
 LOOP_EDGES = Topic("loop_edges", LoopEdge)
 TRAJECTORIES = Topic("trajectories", Trajectory)

@@ -1,0 +1,73 @@
+"""D²PGO on one drone: Algorithms 4 and 5 of D²SLAM (Xu, Liu, Chen and Shen). docs/pgo.md maps the equations."""
+
+import numpy as np
+
+from d2swarm_core.arrays import Array
+from d2swarm_pgo.geometry import nearest_rotation, perturbation
+from d2swarm_pgo.graph import PoseGraph
+from d2swarm_pgo.link import POSES, ROTATIONS
+from d2swarm_pgo.rotations import RotationSolver
+from d2swarm_pgo.solver import PoseSolver, Pulls, joined, pins
+from d2swarm_pgo.swarm_graph import SwarmGraph
+from d2swarm_pgo.tuning import Tuning
+
+
+class Agent:
+    """Never waits: a round uses whatever duals came last."""
+
+    def __init__(self, drone: int, tuning: Tuning, stage: int = POSES) -> None:
+        self.swarm = SwarmGraph(drone, tuning, stage)
+        self.graph, self._tuning = self.swarm.graph, tuning
+        self.disagreement_m = 0.0  # the root mean square of the shared positions' residuals
+        self.freedoms = tuning.freedoms
+        self.work = 0.0  # of the last round
+        self._pose_solver: PoseSolver | None = None
+        self._rotation_solver: RotationSolver | None = None
+
+    def rotation_round(self) -> Array:
+        """Algorithm 4, lines 3 and 4."""
+        pulls = self._pulls(0)
+        if not (self._rotation_solver and self._rotation_solver.fits(pulls)):
+            self._rotation_solver = RotationSolver(self.graph, pulls)
+        relaxed = self._rotation_solver.solve(pulls)
+        for link in self.swarm.links.values():
+            link.update_duals(0, lambda nodes, T_base: (relaxed[nodes] - T_base[:, :3, :3]).reshape(-1, 9))
+        return relaxed
+
+    def end_rotation_stage(self) -> None:
+        """Algorithm 4, line 9. With the rotations known, the positions are a linear problem."""
+        self.graph.nodes.T[:, :3, :3] = nearest_rotation(self.rotation_round())
+        self.swarm.start_stage(POSES)
+        PoseSolver(self.graph, 0, freedoms=3).step(self._pulls(0))
+        self._rotation_solver = None
+
+    def pose_round(self, first: int = 0) -> float:
+        """Algorithm 5, lines 4 and 5, for the nodes from `first` on. Returns how far from settled they are."""
+        change = self.solve_locally(first)
+        T = self.graph.nodes.T
+        residuals = [
+            link.update_duals(first, lambda nodes, T_base: perturbation(T[nodes], T_base))
+            for link in self.swarm.links.values()
+        ]
+        distances = np.linalg.norm(np.concatenate([np.zeros((0, 6)), *residuals])[:, 3:], axis=1)
+        self.disagreement_m = float(np.sqrt(np.mean(distances**2))) if len(distances) else 0.0
+        return max(change, distances.max(initial=0.0))
+
+    def solve_locally(self, first: int = 0) -> float:
+        """One step on Eq. 25. Returns the largest change."""
+        if not (self._pose_solver and self._pose_solver.fits(first, self.freedoms)):
+            self._pose_solver = PoseSolver(self.graph, first, self.freedoms, self._tuning.tilt_weight)
+        change = self._pose_solver.step(self._pulls(first))
+        self.work = self._pose_solver.work
+        return change
+
+    def _pulls(self, first: int) -> Pulls:
+        width = 9 if self.swarm.stage == ROTATIONS else 6
+        return joined([pins(self.graph, first, width), *(link.pulls(first) for link in self.swarm.links.values())])
+
+
+def warm_up() -> None:
+    """Compile every kernel, on a graph of two poses."""
+    graph = PoseGraph()
+    graph.extend_segment(graph.start_segment(1, 1, 1, np.eye(4), np.eye(4)), 2, np.eye(4), np.eye(6))
+    PoseSolver(graph, 0, freedoms=6).step(pins(graph, 0))

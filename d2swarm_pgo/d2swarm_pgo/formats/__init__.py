@@ -1,0 +1,1 @@
+"""Pose graphs as files."""

@@ -1,0 +1,61 @@
+"""Stacks of poses. A perturbation is a rotation vector about the map's axes, then a change of position."""
+
+import numpy as np
+
+from d2swarm_core import lie
+from d2swarm_core.arrays import Array, kernel
+
+
+@kernel
+def perturbation(T: Array, T_base: Array) -> Array:
+    """What turns each base pose into T (Eq. 32)."""
+    delta = np.empty((len(T), 6))
+    R = np.empty((3, 3))
+    for n in range(len(T)):
+        for i in range(3):
+            for j in range(3):
+                R[i, j] = T[n, i, 0] * T_base[n, j, 0] + T[n, i, 1] * T_base[n, j, 1] + T[n, i, 2] * T_base[n, j, 2]
+        phi = lie.so3_log(R)
+        for i in range(3):
+            delta[n, i], delta[n, 3 + i] = phi[i], T[n, i, 3] - T_base[n, i, 3]
+    return delta
+
+
+@kernel
+def perturbed(T: Array, delta: Array) -> Array:
+    """Move each pose along a screw, so that a step which turns many poses together keeps them rigid."""
+    moved = T.copy()
+    phi = np.empty(3)
+    for n in range(len(T)):
+        for i in range(3):
+            phi[i] = delta[n, i]
+        R, J = lie.so3_exp(phi), lie.right_jacobian(phi)
+        for i in range(3):
+            for j in range(3):
+                moved[n, i, j] = R[i, 0] * T[n, 0, j] + R[i, 1] * T[n, 1, j] + R[i, 2] * T[n, 2, j]
+                moved[n, i, 3] += J[j, i] * delta[n, 3 + j]
+    return moved
+
+
+def carried(T: Array, covariance: Array) -> Array:
+    """The covariance of Adjoint(T) xi, given that of xi. Either may be a stack."""
+    R, p = T[..., :3, :3], T[..., :3, 3, None]
+    adjoint = np.zeros((*T.shape[:-2], 6, 6))
+    adjoint[..., :3, :3] = adjoint[..., 3:, 3:] = R
+    ahead, behind = [1, 2, 0], [2, 0, 1]
+    adjoint[..., 3:, :3] = p[..., ahead, :] * R[..., behind, :] - p[..., behind, :] * R[..., ahead, :]
+    return adjoint @ covariance @ np.swapaxes(adjoint, -1, -2)
+
+
+def nearest_rotation(matrices: Array) -> Array:
+    """Eq. 30."""
+    U, _, Vt = np.linalg.svd(matrices)
+    U[..., 2] *= np.sign(np.linalg.det(U @ Vt))[..., None]
+    return U @ Vt
+
+
+def fit_frames(T_new: Array, T_old: Array, level: bool) -> Array:
+    """T_new_old from the same poses in two frames. Between `level` frames it turns about z alone."""
+    turns = (T_new[:, :3, :3] @ np.swapaxes(T_old[:, :3, :3], 1, 2)).sum(0)
+    R = lie.yaw_rotation(lie.nearest_yaw(turns)) if level else nearest_rotation(turns)
+    return lie.pose(R, np.median(T_new[:, :3, 3] - T_old[:, :3, 3] @ R.T, axis=0))
