@@ -7,3 +7,4 @@ int64[] recent_ids
 float64[] recent_pose_odom_imu
 int64[] track_ids  # -1 for a LiDAR point
 float32[] points  # x y z in this keyframe's IMU frame
+float64[] pose_imu_cameras  # at the instant of exposure, by the refined calibration; may be empty

@@ -4,8 +4,10 @@ A keyframe's id is its stamp in nanoseconds on its drone's clock, so ids increas
 A session is one life of an `odom` frame, named by its first stamp. It changes when the estimator is restarted.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated
+
+import numpy as np
 
 from d2swarm_core.arrays import Array
 from d2swarm_core.messages.fields import Covariance6, Pose, PoseRows, Shape, Vector3
@@ -40,6 +42,8 @@ class Keyframe:
     recent_T_odom_imu: Annotated[Array, PoseRows("recent")]
     track_ids: Annotated[Array, Shape("points")]  # the track of each point; -1 for a LiDAR point
     points: Annotated[Array, Shape("points", 3)]  # landmarks in view or the thinned scan, in this IMU frame
+    # Each camera at the instant of exposure, by the refined calibration; none for an estimator that does not refine it.
+    T_imu_cameras: Annotated[Array, PoseRows("cameras")] = field(default_factory=lambda: np.zeros((0, 4, 4)))
 
 
 ODOMETRY = Topic("state", Odometry)

@@ -20,8 +20,11 @@ class VinsSettings(Section):
     pixel_sigma: float = Field(default=0.5, gt=0)
     """Noise of a tracked feature, in pixels."""
 
-    imu_noise_factor: float = Field(default=10.0, ge=1)
-    """How many times noisier the IMU is in flight than its calibration says."""
+    min_gyro_noise: float = Field(default=2.5e-3, gt=0)
+    """Gyro noise in flight, in rad/s/√Hz, used where the calibration states less. Rotors shake an IMU."""
+
+    min_accel_noise: float = Field(default=3e-2, gt=0)
+    """The same for the accelerometer, in m/s²/√Hz."""
 
     calibrate: bool = True
     """Refine the camera-IMU extrinsics and time offset in flight."""

@@ -34,7 +34,7 @@ class SwarmVins(Component):
 
     def __init__(self, drone_id: int, rig: Rig, settings: Settings) -> None:
         super().__init__(drone_id, rig, settings)
-        self._inertial = InertialModel(rig.imu, settings.vins.imu_noise_factor)
+        self._inertial = InertialModel(rig.imu, settings.vins)
         self._teammates = TeammateTracker(self)
         self._gates: dict[int, matches.Gate] = defaultdict(matches.Gate)
         self._waiting: deque[Tracks] = deque(maxlen=_MAX_WAITING_FRAMES)

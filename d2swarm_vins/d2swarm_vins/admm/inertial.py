@@ -6,6 +6,7 @@ from d2swarm_core import imu, lie
 from d2swarm_core.arrays import NS_PER_S, Array, kernel
 from d2swarm_core.lie import hat, matmul, matvec, right_jacobian_inverse, so3_exp, so3_log
 from d2swarm_core.rig import GRAVITY, ImuNoise
+from d2swarm_core.settings.vins import VinsSettings
 from d2swarm_vins.admm.tables import FRAME, FRAME_SIZE
 
 _STILL_SIGMA = 0.01  # m/s
@@ -17,9 +18,9 @@ _RATE_SPAN_NS = 10_000_000
 class InertialModel:
     """Holds the IMU's samples, and turns them into predictions and factors."""
 
-    def __init__(self, noise: ImuNoise, factor: float) -> None:
+    def __init__(self, noise: ImuNoise, settings: VinsSettings) -> None:
         self.samples = imu.ImuBuffer()
-        self._gyro, self._accel = factor * noise.gyro, factor * noise.accel
+        self._gyro, self._accel = max(noise.gyro, settings.min_gyro_noise), max(noise.accel, settings.min_accel_noise)
         self._walk_variances = np.repeat([noise.gyro_walk, noise.accel_walk], 3) ** 2
 
     def first_frame(self, t_ns: int, span_ns: int) -> Array:

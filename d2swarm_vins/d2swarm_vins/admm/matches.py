@@ -6,7 +6,7 @@ from d2swarm_core import lie
 from d2swarm_core.alignment import UncertainPose, around, moved
 from d2swarm_core.arrays import Array
 from d2swarm_core.messages.matches import TeammateMatch
-from d2swarm_vins.admm.tables import FRAME, SIGHTING, joined
+from d2swarm_vins.admm.tables import SIGHTING, joined
 from d2swarm_vins.admm.window import Window
 
 _TOLERANCE = np.repeat([np.radians(1.0), 0.05], 3) ** 2  # what drift may add before a match looks wrong
@@ -52,18 +52,6 @@ class Gate:
         return len(self._doubted) >= _WITNESSES
 
 
-def add_copy(window: Window, T_odom_teammate: Array) -> int:
-    """Give the window a copy of a teammate's pose. Returns its local id."""
-    copy = np.zeros(1, FRAME)
-    copy["id"], copy["R"], copy["p"] = (
-        window.local_ids(1),
-        T_odom_teammate[:3, :3],
-        T_odom_teammate[:3, 3] - window.origin,
-    )
-    window.copies = joined(window.copies, copy)
-    return int(copy[0]["id"])
-
-
 def add_landmarks(window: Window, match: TeammateMatch, copy: int) -> None:
     """Add the teammate's sightings: to the landmarks of own tracks, or to new ones that the own keyframe sees too."""
     count = len(match.track_ids)
@@ -76,6 +64,6 @@ def add_landmarks(window: Window, match: TeammateMatch, copy: int) -> None:
     own["inverse_range"] = match.inverse_depths[rows]
     own["inverse_range_weight"] = 1 / np.maximum(match.inverse_depth_sigmas[rows], 1e-4)
     theirs["frame"], theirs["bearing"] = copy, match.teammate_bearings[rows]
-    theirs["camera"] = window.camera_rows(match.teammate, match.T_teammate_camera)[match.teammate_cameras[rows]]
+    theirs["camera"] = match.teammate_cameras[rows]
     counted = window.sightings["landmark"][window.sightings["frame"] == copy]
     window.add_sightings(joined(own.compress(is_new), theirs.compress(~np.isin(theirs["landmark"], counted))))

@@ -126,6 +126,7 @@ class Odometer:
         rows = window.find(np.unique(self._keyframe_tracks.ids))
         seen = window.landmarks.take(rows[rows >= 0])
         seen = seen.compress(has_depth(seen))
+        views = window.views()[len(window.frames) - 1, : len(self._weights)]
         return Keyframe(
             id=int(newest["id"]),
             session=session,
@@ -135,6 +136,7 @@ class Odometer:
             recent_T_odom_imu=window.odom_poses(recent),
             track_ids=seen["id"].copy(),
             points=lie.transform(T_imu_window, positions(seen)).astype(np.float32),
+            T_imu_cameras=T_imu_window @ lie.pose(views["R_camera"], views["centre"]),
         )
 
     def _sightings(self, tracks: Tracks) -> Array:

@@ -60,7 +60,9 @@ class _NormalEquations:
         size = first + FRAME_SIZE * len(window.frames) + POSE_SIZE * len(window.copies) + extra
         self.H, self.g = np.zeros((size, size)), np.zeros(size)
         self.columns = np.append(np.arange(first), pose_columns(window)[:, None] + np.arange(POSE_SIZE))
-        block, W, self.factors = visual.linearise(window.views(), window.landmarks, sightings, places, own_cameras)
+        block, W, self.factors = visual.linearise(
+            window.views(), window.landmarks, sightings, places, len(window.frames), own_cameras
+        )
         self.W = W.reshape(-1, len(block))
         block -= self.W.T @ self.W
         self.H[np.ix_(self.columns, self.columns)], self.g[self.columns] = block[:-1, :-1], block[:-1, -1]
@@ -148,7 +150,7 @@ def locate(window: Window, frame: Array, sightings: Array, motion_information: A
         add_inertial(pair, H, g, 0)
         H[motion, motion] += motion_information
         g[motion] += motion_information @ frame_steps(window.frames[-1:], pair)[0, motion]
-        views = visual.make_views(pair[1:], calibration.T_imu_cameras, calibration.time_offset_s)
+        views = visual.make_views(pair[1:], calibration.T_imu_cameras[None], calibration.time_offset_s)
         errors[known] = visual.add_fixed_landmarks(views, landmarks, sightings, H, g, FRAME_SIZE)
         step[POSE_SIZE:] = -np.linalg.solve(H[POSE_SIZE:, POSE_SIZE:], g[POSE_SIZE:])
         retract_frames(pair, step.reshape(2, FRAME_SIZE))

@@ -51,7 +51,7 @@ class Swarm:
         if (row := link.row(match.teammate, match.teammate_keyframe)) is not None:
             copy = int(link.shared["frame"][row])
         elif len(self._window.copies) < _MAX_COPIES:
-            copy = matches.add_copy(self._window, T_odom_keyframe @ match.T_imu_teammate)
+            copy = self._window.add_copy(T_odom_keyframe @ match.T_imu_teammate, match.T_teammate_camera)
             link.share(match.teammate, match.teammate_keyframe, copy)
         else:
             return

@@ -29,8 +29,8 @@ VIEW = np.dtype(
 
 
 def make_views(frames: Array, T_imu_cameras: Array, time_offset_s: float) -> Array:
-    """A (frames, cameras) table of views, at the instants of exposure."""
-    views = np.empty((len(frames), len(T_imu_cameras)), VIEW)
+    """A (frames, cameras) table of views, at the instants of exposure. Each frame has its own extrinsics."""
+    views = np.empty(T_imu_cameras.shape[:2], VIEW)
     _fill_views(views, frames, T_imu_cameras, time_offset_s)
     return views
 
@@ -44,8 +44,8 @@ def _fill_views(views: Array, frames: Array, T_imu_cameras: Array, time_offset_s
             turn[i] = frame.turn_rate[i] * time_offset_s
         R = matmul(frame.R, so3_exp(turn))
         rate = matvec(R, frame.turn_rate)
-        for camera in range(len(T_imu_cameras)):
-            view, mounted = views[n, camera], matmul(R, T_imu_cameras[camera, :3])
+        for camera in range(views.shape[1]):
+            view, mounted = views[n, camera], matmul(R, T_imu_cameras[n, camera, :3])
             for i in range(3):
                 j, k = (i + 1) % 3, (i + 2) % 3
                 view.centre[i] = frame.p[i] + frame.v[i] * time_offset_s + mounted[i, 3]
@@ -140,7 +140,7 @@ def sighting_errors(views: Array, landmarks: Array, sightings: Array, places: Ar
 
 @kernel
 def linearise(
-    views: Array, landmarks: Array, sightings: Array, places: Array, own_cameras: int
+    views: Array, landmarks: Array, sightings: Array, places: Array, own_frames: int, own_cameras: int
 ) -> tuple[Array, Array, Array]:
     """The normal equations of the sightings, with each landmark whitened but not yet subtracted.
 
@@ -170,20 +170,20 @@ def linearise(
                 for j in range(6):
                     W[point, i, np.uint64(pose_at + j)] += weighted * rows[k, _POSE + j]
                 W[point, i, np.uint64(size - 1)] += weighted * rows[k, RESIDUAL]
-                if extrinsic_at < offset_column:
+                if places[n, 0] < own_frames:
                     W[point, i, np.uint64(offset_column)] += weighted * rows[k, _OFFSET]
                     for j in range(6):
                         W[point, i, np.uint64(extrinsic_at + j)] += weighted * rows[k, _EXTRINSIC + j]
     _whiten(blocks, W)
-    return _gather_views(per_view, own_cameras, size), W, blocks
+    return _gather_views(per_view, own_frames, own_cameras, size), W, blocks
 
 
 @kernel
-def _gather_views(per_view: Array, own_cameras: int, size: int) -> Array:
+def _gather_views(per_view: Array, own_frames: int, own_cameras: int, size: int) -> Array:
     H, columns = np.zeros((size, size)), np.empty(_LANDMARK, np.int64)
     for frame in range(per_view.shape[0]):
         for camera in range(per_view.shape[1]):
-            is_own = camera < own_cameras  # a teammate's calibration is its own business
+            is_own = frame < own_frames and camera < own_cameras  # a teammate's calibration is its own business
             for i in range(6):
                 columns[_POSE + i] = 6 * own_cameras + 1 + 6 * frame + i
                 columns[_EXTRINSIC + i] = 6 * camera + i if is_own else -1

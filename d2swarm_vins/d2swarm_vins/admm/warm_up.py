@@ -17,7 +17,7 @@ from d2swarm_vins.admm.swarm import Swarm
 def compile_kernels(rig: Rig) -> None:
     imu.warm_up()
     teammates.warm_up()
-    settings, inertial = VinsSettings(window=4, max_landmarks=20), InertialModel(rig.imu, 1.0)
+    settings, inertial = VinsSettings(window=4, max_landmarks=20), InertialModel(rig.imu, VinsSettings())
     t_ns = np.arange(0, NS_PER_S, NS_PER_S // 100)
     inertial.samples.add(ImuSamples(t_ns, np.zeros((100, 3)), np.tile([0.0, 0.0, GRAVITY], (100, 1))))
     bearings = normalised(np.random.default_rng(0).uniform([-1, -1, 1], [1, 1, 2], (30, 3)))

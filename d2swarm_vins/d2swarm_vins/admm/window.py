@@ -1,5 +1,7 @@
 """The sliding window: its tables, and how rows enter and leave them."""
 
+from itertools import compress
+
 import numpy as np
 
 from d2swarm_core import lie
@@ -21,15 +23,19 @@ class Window:
     def __init__(self, first_frame: Array, calibration: Calibration, calibrate: bool, origin: Array) -> None:
         self.frames, self.calibration = first_frame, calibration
         self.prior = Prior.first(calibration, calibrate, first_frame)
-        self.copies, self.teammate_cameras = np.zeros(0, FRAME), np.zeros((0, 4, 4))
+        self.copies = np.zeros(0, FRAME)
         self.landmarks, self.sightings = np.zeros(0, LANDMARK), np.zeros(0, SIGHTING)
         self.origin = origin
-        self._camera_rows: dict[tuple[int, int], Array] = {}
+        self._copy_cameras: list[Array] = []
         self._next_local_id = FIRST_LOCAL_ID
 
     def views(self) -> Array:
-        """Of the own frames, then the copies; of the own cameras, then the teammates'."""
-        cameras = np.concatenate([self.calibration.T_imu_cameras, self.teammate_cameras])
+        """Of the own frames, then of the copies."""
+        own = self.calibration.T_imu_cameras
+        cameras = np.zeros((len(self.frames) + len(self.copies), max(map(len, [own, *self._copy_cameras])), 4, 4))
+        cameras[: len(self.frames), : len(own)] = own
+        for row, theirs in enumerate(self._copy_cameras, len(self.frames)):
+            cameras[row, : len(theirs)] = theirs
         return visual.make_views(joined(self.frames, self.copies), cameras, self.calibration.time_offset_s)
 
     def places(self, sightings: Array) -> Array:
@@ -51,14 +57,13 @@ class Window:
         self._next_local_id += count
         return np.arange(self._next_local_id - count, self._next_local_id)
 
-    def camera_rows(self, teammate: int, T_imu_cameras: Array) -> Array:
-        """Where a teammate's cameras stand among the views' cameras. They are added on first use."""
-        key = teammate, len(T_imu_cameras)
-        if key not in self._camera_rows:
-            self._camera_rows[key] = len(self.teammate_cameras) + np.arange(len(T_imu_cameras))
-            self.teammate_cameras = np.concatenate([self.teammate_cameras, T_imu_cameras])
-        self.teammate_cameras[self._camera_rows[key]] = T_imu_cameras
-        return len(self.calibration.T_imu_cameras) + self._camera_rows[key]
+    def add_copy(self, T_odom_imu: Array, T_imu_cameras: Array) -> int:
+        """Take in a teammate's pose, and return its local id."""
+        copy = np.zeros(1, FRAME)
+        copy["id"], copy["R"], copy["p"] = self.local_ids(1), T_odom_imu[:3, :3], T_odom_imu[:3, 3] - self.origin
+        self.copies = joined(self.copies, copy)
+        self._copy_cameras.append(T_imu_cameras)
+        return int(copy[0]["id"])
 
     def add_sightings(self, sightings: Array) -> None:
         """Add sightings. The first of an unknown landmark starts it, at its inverse range or else by triangulation."""
@@ -82,7 +87,8 @@ class Window:
         self._sort_landmarks()
 
     def drop_copies(self, ids: Array) -> None:
-        self.copies = self.copies[~np.isin(self.copies["id"], ids)]
+        kept = ~np.isin(self.copies["id"], ids)
+        self.copies, self._copy_cameras = self.copies[kept], list(compress(self._copy_cameras, kept))
         self.keep_sightings(~np.isin(self.sightings["frame"], ids))
 
     def recentre(self) -> None:
