@@ -1,9 +1,7 @@
 """Landmarks that two drones see."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Annotated
-
-import numpy as np
 
 from d2swarm_core.arrays import Array
 from d2swarm_core.messages.fields import Covariance6, Pose, PoseRows, Shape
@@ -32,7 +30,7 @@ class TeammateMatch:
     inverse_depth_sigmas: Annotated[Array, Shape("matches")]
     teammate_cameras: Annotated[Array, Shape("matches")]
     teammate_bearings: Annotated[Array, Shape("matches", 3)]
-    T_odom_teammate_keyframe: Pose = field(default_factory=lambda: np.zeros((4, 4)))  # in the teammate's odom frame
+    T_odom_teammate_keyframe: Pose  # in the teammate's odom frame
 
 
 TEAMMATE_MATCHES = Topic("teammate_matches", TeammateMatch)

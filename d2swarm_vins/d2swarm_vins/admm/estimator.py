@@ -113,8 +113,6 @@ class SwarmVins(Component):
             self._teammates.align(teammate, swarm.links[teammate].session, _levelled(alignment, odometer))
 
     def _on_match(self, match: TeammateMatch) -> None:
-        if not match.T_odom_teammate_keyframe.any():
-            return
         if self.odometer is None or self.swarm is None or match.keyframe not in self.odometer.window.frames["id"]:
             return
         window, known, gate = (
