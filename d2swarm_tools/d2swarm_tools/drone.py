@@ -29,9 +29,14 @@ FRONTEND = Part("frontend", "d2swarm_frontend.tracking.component:VisualFrontend"
 PLACES = Part("places", "d2swarm_frontend.places.component:PlaceRecogniser")
 PGO = Part("pgo", "d2swarm_pgo.component:SwarmMap")
 COMM = Part("comm", "d2swarm_comm.component:Comm")
+PACKETS = Part("packets", "d2swarm_map.packets.component:MapPackets")
+DENSE = Part("dense", "d2swarm_map.dense.component:DenseMap")
 
 ESTIMATORS = {
     "admm": (FRONTEND, Part("vins", "d2swarm_vins.admm.estimator:SwarmVins"), PLACES, PGO),
+    "disc": (FRONTEND, Part("vins", "d2swarm_vins.msckf.disc:DiscVio"), PLACES, PGO),
+    "cec": (FRONTEND, Part("vins", "d2swarm_vins.msckf.cec:CecVio"), PLACES, PGO),
+    "baseline": (FRONTEND, Part("vins", "d2swarm_vins.baseline.estimator:VariableBaseline")),
     "lio": (
         Part("lio", "d2swarm_lio.estimator:SwarmLio"),
         Part("places", "d2swarm_lio.loops.component:ScanLoops"),
@@ -52,8 +57,14 @@ def choose_estimator(rig: Rig, wanted: str | None = None) -> str:
     return estimator
 
 
-def parts(estimator: str, solo: bool = False) -> tuple[Part, ...]:
-    wanted = ESTIMATORS[estimator] if solo else (*ESTIMATORS[estimator], COMM)
+def parts(estimator: str, solo: bool = False, settings: Settings | None = None) -> tuple[Part, ...]:
+    settings, wanted = settings or Settings(), list(ESTIMATORS[estimator])
+    if settings.comm.mode.endswith("_vip"):
+        wanted.append(PACKETS)
+    if settings.dense.enabled:
+        wanted.append(DENSE)
+    if not solo:
+        wanted.append(COMM)
     return tuple(part for part in wanted if _exists(part))
 
 

@@ -1,6 +1,9 @@
 """Every setting, with its default."""
 
+from d2swarm_core.settings.baseline import BaselineSettings
 from d2swarm_core.settings.comm import CommSettings
+from d2swarm_core.settings.dense import DenseSettings
+from d2swarm_core.settings.filter import FilterSettings
 from d2swarm_core.settings.frontend import FrontendSettings
 from d2swarm_core.settings.inputs import InputSettings
 from d2swarm_core.settings.lio import LioSettings
@@ -16,9 +19,12 @@ class Settings(Section):
     inputs: InputSettings = InputSettings()
     frontend: FrontendSettings = FrontendSettings()
     vins: VinsSettings = VinsSettings()
+    filter: FilterSettings = FilterSettings()
+    baseline: BaselineSettings = BaselineSettings()
     lio: LioSettings = LioSettings()
     places: PlacesSettings = PlacesSettings()
     pgo: PgoSettings = PgoSettings()
+    dense: DenseSettings = DenseSettings()
     comm: CommSettings = CommSettings()
     radio: RadioSettings = RadioSettings()
     ros: RosSettings = RosSettings()
