@@ -84,6 +84,15 @@ def test_final_poses_are_the_newest_and_teammates_keep_their_own_stamps(tmp_path
     assert (own.t_ns.tolist(), other.t_ns.tolist(), own.positions[:, 0].tolist()) == ([900, 1900], [500, 1500], [7, 8])
 
 
+def test_a_pose_that_is_not_finite_is_reported_and_not_written(tmp_path):
+    writer = DroneWriter(tmp_path, 1)
+    writer.subscriptions[TRAJECTORIES](Trajectory(1, 1, np.array([1000, 2000]), at(np.nan, 8)))
+    writer.close()
+    (drone,) = load_run(tmp_path).drones
+    assert drone.final.t_ns.tolist() == [2000]
+    assert "not finite" in drone.records("event")[0]["text"]
+
+
 def test_folders_that_were_written_separately_make_one_run(tmp_path):
     for drone in (10, 2):
         DroneWriter(tmp_path, drone).close(cpu_s=drone)

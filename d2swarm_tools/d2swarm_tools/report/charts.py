@@ -113,7 +113,8 @@ def _bars(run: Run, title: str, unit: str, field: str, scale: Callable[[DroneRun
         }
         for number, name in enumerate(dict.fromkeys(name for share in shares for name in share), 1)
     ]
-    return Chart(title, traces, axes("", unit) | {"barmode": "stack", "bargap": 0.45})
+    legend = {"orientation": "v", "x": 1.02, "y": 1, "yanchor": "top", "traceorder": "reversed"}
+    return Chart(title, traces, axes("", unit) | {"barmode": "stack", "bargap": 0.35, "legend": legend})
 
 
 def _timeline(run: Run, start_ns: int) -> Chart:

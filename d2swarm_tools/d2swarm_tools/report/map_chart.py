@@ -52,7 +52,7 @@ def _best_poses(drone: DroneRun) -> Poses:
 
 
 def _place(path: Poses, t_ns: int) -> Array:
-    return path.positions[int(np.searchsorted(path.t_ns[:-1], t_ns)), :2]
+    return path.positions[np.abs(path.t_ns - t_ns).argmin(), :2]
 
 
 def _loop_edges(run: Run, paths: dict[int, Poses]) -> list[Trace]:

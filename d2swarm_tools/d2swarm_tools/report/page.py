@@ -60,6 +60,7 @@ def _header(run: Run, headings: Iterable[str]) -> _Markup:
         f"d2swarm {run.summary.get('d2swarm', '')}",
     ]
     links = [_element("a", heading, href=f"#{heading}") for heading in headings]
+    links.append(_element("span", "Drag in a chart to zoom, and double-click to return."))
     title = _element("h1", "d2swarm ", _element("span", run.folder.resolve().name))
     return _element("header", title, _element("p", " · ".join(filter(None, facts))), _element("nav", *links))
 

@@ -18,7 +18,9 @@ def start_run(out: Path, drone_ids: Iterable[int], keep: Collection[Path] = ()) 
     root.require_free(["run.json", "report.html"])
     drone_ids = list(drone_ids)
     for drone in drone_ids:
-        teammates = [f"teammates/uav{other}.tum" for other in drone_ids if other != drone]
+        teammates = [
+            f"teammates/uav{other}{end}.tum" for other in drone_ids if other != drone for end in ("", "_final")
+        ]
         OwnedFolder(out / f"uav{drone}").require_free([*ALWAYS_WRITTEN, "truth.tum", *teammates])
     root.clear(keep)
     for folder in drone_folders(out):

@@ -85,18 +85,18 @@ class DroneWriter:
 
     def _on_odometry(self, odometry: Odometry) -> None:
         self._now_ns, self._poses = odometry.t_ns, self._poses + 1
-        self._append("odometry.tum", tum.row(odometry.t_ns - self._offset_ns, odometry.T_odom_imu))
+        self._append("odometry.tum", self._row(odometry.t_ns - self._offset_ns, odometry.T_odom_imu))
 
     def _on_teammates(self, teammates: TeammatePoses) -> None:
         for teammate, T in zip(teammates.ids.tolist(), teammates.T_imu_teammate, strict=True):
-            self._append(f"teammates/uav{teammate}.tum", tum.row(teammates.t_ns - self._offset_ns, T))
+            self._append(f"teammates/uav{teammate}.tum", self._row(teammates.t_ns - self._offset_ns, T))
 
     def _on_keyframe(self, keyframe: Keyframe) -> None:
         for earlier, T in zip(keyframe.recent_ids.tolist(), keyframe.recent_T_odom_imu, strict=True):
             if earlier in self._odometry_keyframes:
                 self._odometry_keyframes[earlier] = self._T_map_odom @ T
         T_map_imu = self._odometry_keyframes[keyframe.id] = self._T_map_odom @ keyframe.T_odom_imu
-        self._append("final.tum", tum.row(keyframe.id - self._offset_ns, T_map_imu))
+        self._append("final.tum", self._row(keyframe.id - self._offset_ns, T_map_imu))
 
     def _on_map_frame(self, frame: MapFrame) -> None:
         self._T_map_odom, self._summary["map_id"] = frame.T_map_odom, int(frame.map_id)
@@ -143,7 +143,16 @@ class DroneWriter:
         if replaced := self._files.pop(name, None):
             replaced.close()
         offset_ns = self._offsets_ns.get(drone, 0)
-        self._folder.write(name, tum.HEADER + "".join(tum.row(t_ns - offset_ns, poses[t_ns]) for t_ns in sorted(poses)))
+        self._folder.write(
+            name, tum.HEADER + "".join(self._row(t_ns - offset_ns, poses[t_ns]) for t_ns in sorted(poses))
+        )
+
+    def _row(self, t_ns: int, T: Array) -> str:
+        """Nothing for a pose that is not finite, since other programs would refuse the whole file."""
+        if math.isfinite(T.sum()):
+            return tum.row(t_ns, T)
+        self._on_event(Event(self._now_ns, Level.ERROR, "save", "A pose was not finite, and is left out."))
+        return ""
 
     def _append(self, name: str, line: str) -> None:
         if name not in self._files:
