@@ -1,0 +1,1 @@
+"""Loop edges from matched scans, and the saved point-cloud map."""

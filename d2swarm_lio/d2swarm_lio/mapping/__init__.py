@@ -1,0 +1,1 @@
+"""The map of planes, and the registration of points to it."""

@@ -1,0 +1,1 @@
+"""One drone's own LiDAR-inertial odometry."""

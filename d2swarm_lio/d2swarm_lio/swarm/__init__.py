@@ -1,0 +1,1 @@
+"""Finding teammates, and keeping their odom frames calibrated to this drone's."""

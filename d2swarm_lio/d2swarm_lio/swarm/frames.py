@@ -1,0 +1,136 @@
+"""Sharing frames with teammates: extrinsics for the factor graph, the merged map, and keyframes for sighting edges."""
+
+import numpy as np
+
+from d2swarm_core import lie
+from d2swarm_core.arrays import Array
+from d2swarm_core.messages.graph import LoopEdge
+from d2swarm_core.messages.lidar import LidarFrames
+from d2swarm_core.messages.odometry import Keyframe
+from d2swarm_core.messages.teammates import MapFrame
+from d2swarm_lio.swarm.extrinsics import about, point_jacobian
+from d2swarm_lio.swarm.graph import Edge, FrameGraph, edges_of
+from d2swarm_lio.swarm.observer import Observer
+
+_LEAST_SUPPORT = 15  # own observations, before an extrinsic is offered to others
+_EDGES_PER_MESSAGE = 6
+_OVERCONFIDENCE = 4.0  # of an extrinsic's variance, since its observations share their bias
+_UNOBSERVED_S = 3.0
+_SOLVE_PERIOD_S, _RESOLVE_PERIOD_S = 1.0, 6.0  # while a teammate is not calibrated, and otherwise
+_MAP_TURN_SIGMA, _MAP_SIGMA_PER_M = 0.01, 0.01
+_EDGE_VARIANCES = np.diag(np.repeat([0.005, 0.03], 3) ** 2)
+
+
+class FrameSharing:
+    def __init__(self, drone_id: int, session: int, observer: Observer) -> None:
+        self.map_frame = MapFrame(session, 0, np.eye(4), 0.0)
+        self._own, self._observer = (drone_id, session), observer
+        self._team, self._extrinsics = observer.team, observer.extrinsics
+        self._graph = FrameGraph(self._own)
+        self._heard: dict[int, LidarFrames] = {}  # the newest, by slot
+        self._sent_s: dict[int, float] = {}  # when the extrinsic of each slot was last sent
+        self._solved_s = -np.inf
+        self._links = 0
+
+    def vacate(self, slot: int) -> None:
+        """Forget a teammate that has restarted or given up its slot."""
+        self._graph.forget(self._frame(slot))
+        self._heard.pop(slot, None)
+        self._sent_s.pop(slot, None)
+
+    def hear(self, slot: int, frames: LidarFrames) -> None:
+        self._heard[slot] = frames
+        ends = zip(frames.teammates.tolist(), frames.teammate_sessions.tolist(), strict=True)
+        for end, edge in zip(ends, edges_of(frames.T_odom_teammate_odom, frames.covariance_roots), strict=True):
+            if end == self._own or self._team.slot_of(*end) not in (None, slot):
+                self._graph.edges[(frames.sender, frames.session), end] = edge
+
+    def message(self, keyframe: Keyframe, t: float) -> LidarFrames:
+        """With a few of the own extrinsics: new ones first, then the others in turn."""
+        supported = np.flatnonzero(self._extrinsics.support >= _LEAST_SUPPORT).tolist()
+        slots = sorted(supported, key=lambda slot: self._sent_s.get(slot, -np.inf))[:_EDGES_PER_MESSAGE]
+        self._sent_s.update(dict.fromkeys(slots, t))
+        poses, roots = self._own_edges(np.array(slots, np.int64))
+        return LidarFrames(
+            sender=self._own[0],
+            session=self._own[1],
+            keyframe_id=keyframe.id,
+            T_odom_keyframe=keyframe.T_odom_imu,
+            map_id=self.map_frame.map_id,
+            T_map_odom=self.map_frame.T_map_odom,
+            map_sigma_m=self.map_frame.sigma_m,
+            teammates=self._team.ids[slots],
+            teammate_sessions=self._team.sessions[slots],
+            T_odom_teammate_odom=poses,
+            covariance_roots=roots,
+        )
+
+    def calibrate_unobserved(self, position: Array, t: float) -> list[int]:
+        """Take extrinsics from the graph or the merged map where these know better. Returns the new slots."""
+        if t - self._solved_s < _SOLVE_PERIOD_S:
+            return []
+        heard = self._team.heard(t)
+        slots = heard[self._extrinsics.observed_s[heard] < t - _UNOBSERVED_S]
+        was_known = self._extrinsics.known[slots]
+        if was_known.all() and (len(slots) == 0 or t - self._solved_s < _RESOLVE_PERIOD_S):
+            return []
+        self._solved_s = t
+        solved = self._solve(slots)
+        for slot, theirs in zip(slots.tolist(), self._team.positions(slots, np.full(len(slots), t))[0], strict=True):
+            for offer in solved.get(self._frame(slot)), self._from_map(slot, theirs, position):
+                if offer and self._is_better(slot, theirs, *offer):
+                    self._observer.calibrate(slot, *offer)
+        return slots[self._extrinsics.known[slots] & ~was_known].tolist()
+
+    def sighting_edge(self, keyframe: Keyframe, t: float) -> LoopEdge | None:
+        """A pose-graph edge to a teammate under observation.
+
+        It goes to the next lower and the next higher id by turns. That links a large swarm with few partners each.
+        """
+        fresh = (self._extrinsics.observed_s > t - 1.0) & (self._extrinsics.support >= _LEAST_SUPPORT)
+        slots = [slot for slot in np.flatnonzero(fresh).tolist() if slot in self._heard]
+        if not slots:
+            return None
+        self._links += 1
+        direction = 1 if self._links % 2 else -1
+        slot = min(slots, key=lambda slot: direction * int(self._team.ids[slot] - self._own[0]) % (1 << 16))
+        frames = self._heard[slot]
+        T_odom_b = self._extrinsics.T[slot] @ frames.T_odom_keyframe
+        to_b = lie.adjoint(lie.inverse(T_odom_b))
+        covariance = _OVERCONFIDENCE * to_b @ self._extrinsics.covariances[slot] @ to_b.T + _EDGE_VARIANCES
+        T_a_b = lie.inverse(keyframe.T_odom_imu) @ T_odom_b
+        return LoopEdge(self._own[0], keyframe.id, frames.sender, frames.keyframe_id, T_a_b, covariance)
+
+    def _frame(self, slot: int) -> tuple[int, int]:
+        return int(self._team.ids[slot]), int(self._team.sessions[slot])
+
+    def _own_edges(self, slots: Array) -> tuple[Array, Array]:
+        covariances = _OVERCONFIDENCE * self._extrinsics.covariances[slots] + 1e-9 * np.eye(6)
+        return self._extrinsics.T[slots], np.linalg.cholesky(covariances)
+
+    def _solve(self, slots: Array) -> dict[tuple[int, int], tuple[Array, Array]]:
+        supported = np.flatnonzero(self._extrinsics.support >= _LEAST_SUPPORT)
+        own: dict[int, Edge] = dict(zip(supported.tolist(), edges_of(*self._own_edges(supported)), strict=True))
+        for slot in self._team.slots.values():
+            if slot in own:
+                self._graph.edges[self._own, self._frame(slot)] = own[slot]
+            else:
+                self._graph.edges.pop((self._own, self._frame(slot)), None)
+        return self._graph.solve([self._frame(slot) for slot in slots]) if self._graph.edges else {}
+
+    def _from_map(self, slot: int, theirs: Array, position: Array) -> tuple[Array, Array] | None:
+        frames = self._heard.get(slot)
+        if frames is None or not frames.map_id or frames.map_id != self.map_frame.map_id:
+            return None
+        T = lie.inverse(self.map_frame.T_map_odom) @ frames.T_map_odom
+        there = lie.transform(T, theirs)
+        apart_m = np.linalg.norm(there - position)
+        sigma_m = np.linalg.norm([self.map_frame.sigma_m, frames.map_sigma_m, _MAP_SIGMA_PER_M * apart_m, 0.05])
+        return T, about(there, np.repeat([_MAP_TURN_SIGMA, sigma_m], 3))
+
+    def _is_better(self, slot: int, theirs: Array, T: Array, covariance: Array) -> bool:
+        """Whether an offer is clearly surer of where the teammate is now."""
+        if not self._extrinsics.known[slot]:
+            return True
+        H = point_jacobian(lie.transform(T, theirs))
+        return bool(np.trace(H @ covariance @ H.T) < np.trace(H @ self._extrinsics.covariances[slot] @ H.T) / 2)

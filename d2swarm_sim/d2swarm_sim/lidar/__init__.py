@@ -1,0 +1,1 @@
+"""Simulated LiDAR swarms: a forest and a smooth corridor."""
