@@ -9,4 +9,4 @@ string extractor  # drones match only if theirs are equal
 float64[7] pose_odom_imu
 float32[3] focus  # the middle of what is seen, in the IMU frame
 float32 range_m  # the median distance of what is seen
-uint8[] signature  # the global descriptor, as bits
+uint8[1024] signature  # the global descriptor, as bits

@@ -10,12 +10,12 @@ from d2swarm_core.messages.fields import Pose, PoseRows, Shape, Vector3
 from d2swarm_core.topics import Channel, Priority
 
 DESCRIPTOR_BYTES = 32
+SIGNATURE_BYTES = 1024
 MAX_FEATURES = 2000
 MAX_REQUESTED = 16
 MAX_ORDER = 1 << 48
 BEARING_SCALE = 32767
 _MAX_CAMERAS = 32
-_MAX_SIGNATURE_BYTES = 4096
 _MAX_DISTANCE_M = 1e7
 
 
@@ -33,13 +33,12 @@ class PlaceSummary:
     T_odom_imu: Pose
     focus: Vector3  # the middle of what is seen, in the IMU frame
     range_m: float  # the median distance of what is seen
-    signature: Annotated[Array, Shape("signature_bytes")]  # the global descriptor, as bits
+    signature: Annotated[Array, Shape(SIGNATURE_BYTES)]  # the global descriptor, as bits
 
     def __post_init__(self) -> None:
         _require(0 <= self.order <= MAX_ORDER, f"order is {self.order}")
         _require(0 < self.range_m < _MAX_DISTANCE_M, f"range_m is {self.range_m}")
         _require(np.abs([self.focus, self.T_odom_imu[:3, 3]]).max() < _MAX_DISTANCE_M, "a position is too far away")
-        _require(len(self.signature) <= _MAX_SIGNATURE_BYTES, f"signature has {len(self.signature)} bytes")
 
 
 @dataclass(frozen=True, eq=False)

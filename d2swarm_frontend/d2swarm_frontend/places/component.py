@@ -72,7 +72,7 @@ class PlaceRecogniser(Component):
     def __init__(self, drone_id: int, rig: Rig, settings: Settings) -> None:
         super().__init__(drone_id, rig, settings)
         self._describer = Describer(drone_id, rig, settings.places)
-        self._recent, self._own, self._saved = (PlaceDatabase(self._describer.signature_bits) for _ in range(3))
+        self._recent, self._own, self._saved = PlaceDatabase(), PlaceDatabase(), PlaceDatabase()
         self._alignments = Alignments()
         self._exchange = Exchange(drone_id, settings, self.publish)
         self._images: dict[int, Images] = {}
@@ -96,7 +96,7 @@ class PlaceRecogniser(Component):
         matching.warm_up()
 
     def load_map(self, saved: SavedMap) -> None:
-        for place in storage.from_map(saved, self._describer.name, self._describer.signature_bits):
+        for place in storage.from_map(saved, self._describer.name):
             self._saved.add(place)
 
     def waiting_for(self) -> list[str]:
@@ -201,11 +201,11 @@ class PlaceRecogniser(Component):
     def _is_news(self, summary: PlaceSummary) -> bool:
         if summary.sender == self.drone_id or not self._exchange.hear(summary, self.now_ns):
             return False
-        if summary.extractor == self._describer.name and 8 * len(summary.signature) == self._describer.signature_bits:
+        if summary.extractor == self._describer.name:
             return True
         obstacle = (
             f"its extractor is {summary.extractor[:60]!r} and this drone's is {self._describer.name!r}. "
-            "Give all drones the same settings under `places`, and the same model files"
+            "Give all drones the same places.points and places.signature"
         )
         if self._obstacles.get(summary.sender) != obstacle:
             self._obstacles[summary.sender] = obstacle

@@ -7,6 +7,7 @@ from d2swarm_core.arrays import Array
 from d2swarm_core.lie import transform
 from d2swarm_core.messages.places import Place, PlaceSummary
 from d2swarm_frontend.places.alignments import Alignments, Frame, frame_of
+from d2swarm_frontend.places.signature import SIGNATURE_BITS
 
 _MAX_VIEW_DISTANCE = 1.5
 _SIMILARITY_PER_VIEW_DISTANCE = 0.08
@@ -17,12 +18,12 @@ _ROW = np.dtype([("frame", "i8"), ("order", "i8"), ("keyframe", "i8"), ("viewpoi
 class PlaceDatabase:
     """`rows` has one for each of `places`, so that searches need no loop."""
 
-    def __init__(self, signature_bits: int) -> None:
+    def __init__(self) -> None:
         faiss.omp_set_num_threads(1)
         self.places: list[Place] = []
         self._rows = np.zeros(16, _ROW)
         self._frames: dict[Frame, int] = {}
-        self._index = faiss.IndexBinaryFlat(signature_bits)
+        self._index = faiss.IndexBinaryFlat(SIGNATURE_BITS)
 
     @property
     def rows(self) -> Array:

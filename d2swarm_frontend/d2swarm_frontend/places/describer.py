@@ -1,6 +1,7 @@
 """From a keyframe's images to a Place: features, their depths, and the signature."""
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,9 +15,10 @@ from d2swarm_core.rig import Rig
 from d2swarm_core.settings.places import PlacesSettings
 from d2swarm_frontend.places import stereo
 from d2swarm_frontend.places.features import pack_descriptors, pack_geometry, unpack_descriptors
+from d2swarm_frontend.places.learned import Dinov2, LearnedPoints, NetVlad
 from d2swarm_frontend.places.pyramid import LEVELS, Pyramid
 from d2swarm_frontend.places.rootsift import RootSift
-from d2swarm_frontend.places.signature import SIGNATURE_BITS, aggregate
+from d2swarm_frontend.places.signature import Sight, vlad
 from d2swarm_frontend.places.views import Keypoints, make_views
 
 _MIN_FEATURES = 20
@@ -38,11 +40,11 @@ class Describer:
     def __init__(self, drone_id: int, rig: Rig, settings: PlacesSettings) -> None:
         self._drone_id = drone_id
         self._views = make_views(rig)
-        self._detecting = [camera for camera, view in enumerate(self._views) if len(view.owned_bearings)]
+        self._detecting = [camera for camera, view in enumerate(self._views) if view.owned_steradians > 0]
         self._count = round(settings.features / np.sqrt(max(len(self._detecting), 1)))
         self._T_imu_camera = np.array([camera.T_imu_camera for camera in rig.cameras])
-        self._extractor = RootSift()
-        self.name, self.dimensions, self.signature_bits = self._extractor.name, 128, SIGNATURE_BITS
+        self._extractor, self._sign = _extractor(settings), _signer(settings)
+        self.name, self.dimensions = f"{settings.points}+{settings.signature}", self._extractor.dimensions
         self._earlier: deque[_Earlier] = deque(maxlen=6)
         self._earlier_pyramids: dict[int, Pyramid] = {}
 
@@ -69,10 +71,11 @@ class Describer:
         present = {camera: image for camera, image in enumerate(images.images) if image is not None}
         for camera, image in present.items():
             self._views[camera].pyramid.fill(image, LEVELS if camera in self._detecting else stereo.LEVELS_USED)
-        columns = []
+        columns, sights = [], []
         for camera in (camera for camera in self._detecting if camera in present):
             up = keyframe.T_odom_imu[2, :3] @ self._T_imu_camera[camera, :3, :3]
             found = self._extractor.extract(self._views[camera], present[camera], up, self._count)
+            sights.append((self._views[camera], present[camera], up))
             depths = self._depths(found, camera, [other for other in present if other != camera], keyframe)
             cameras = np.full(len(found.levels), camera, np.uint8)
             columns.append((cameras, found.bearings, found.levels, *depths, found.descriptors))
@@ -95,7 +98,7 @@ class Describer:
             T_odom_imu=keyframe.T_odom_imu,
             focus=focus,
             range_m=range_m,
-            signature=aggregate(unpack_descriptors(packed, self.dimensions)),
+            signature=self._sign(sights, unpack_descriptors(packed, self.dimensions)),
             T_imu_camera=self._T_imu_camera,
             pixel_rad=1 / min(self._views[camera].pixels_per_radian for camera in self._detecting),
             cameras=cameras,
@@ -138,6 +141,16 @@ class Describer:
         )
         odometry = np.hypot(_EARLIER_ANGLE_SIGMA / baseline, _EARLIER_SCALE_SIGMA * inverse_depths)
         return [(inverse_depths, np.hypot(sigmas, odometry))]
+
+
+def _extractor(settings: PlacesSettings) -> RootSift | LearnedPoints:
+    return RootSift() if settings.points == "rootsift" else LearnedPoints(settings.points, settings.points_model)
+
+
+def _signer(settings: PlacesSettings) -> Callable[[list[Sight], Array], Array]:
+    if settings.signature == "vlad":
+        return vlad
+    return NetVlad(settings.signature_model) if settings.signature == "netvlad" else Dinov2(settings.signature_model)
 
 
 def _distance(T_odom_a: Array, T_odom_b: Array) -> float:

@@ -15,7 +15,7 @@ _RATIO = 0.9  # Lowe's, of descriptor distances
 _MIN_SUPPORT = 10
 _MIN_INLIERS = 15
 _MIN_SPOTS, _SPOT = 9, np.cos(np.radians(2.5))
-_GUIDED_CORRELATION = 0.6
+_GUIDED_MARGIN = 0.22  # how much less alike than the first pairs those may be that the pose picks out
 _MAX_TILT = np.radians(3.0)
 _MAX_SIGMA_RAD, _MAX_SIGMA_M, _MAX_SIGMA_PER_RANGE = np.radians(1.0), 0.06, 0.015
 _FLOOR_RAD, _FLOOR_M, _FLOOR_SCALE = np.radians(0.06), 0.003, 0.008
@@ -118,7 +118,8 @@ def verify(pairs: Pairs) -> Match | Refusal:
 
 def _pair_by_pose(pairs: Pairs, T_a_b: Array) -> tuple[Array, Array]:
     """Pairs again, now that the pose tells repeated patterns apart."""
-    alike = np.flatnonzero(pairs.correlations > _GUIDED_CORRELATION)
+    typical = np.median(pairs.correlations[pairs.rows_a, pairs.rows_b])
+    alike = np.flatnonzero(pairs.correlations > typical - _GUIDED_MARGIN)
     alike = alike[np.argsort(-pairs.correlations.flat[alike], kind="stable")[: 4 * len(pairs.correlations)]]
     rows_a, rows_b = np.divmod(alike, pairs.correlations.shape[1])
     _, _, chi2 = linearise(inverse(T_a_b), pairs.a.rays[rows_a], pairs.b.rays[rows_b], 0.001)

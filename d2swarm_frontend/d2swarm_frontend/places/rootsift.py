@@ -27,7 +27,7 @@ _CELL_WEIGHTS, _MIDDLE_WEIGHTS = _pooling()
 
 
 class RootSift:
-    name = "rootsift"
+    dimensions = 128
 
     def extract(self, view: View, image: Array, up: Array, count: int) -> Keypoints:
         """`up` is in the camera's frame, and the view's pyramid holds the image."""

@@ -9,8 +9,12 @@ import functools
 import numpy as np
 
 from d2swarm_core.arrays import Array, normalised
+from d2swarm_core.messages.places import SIGNATURE_BYTES
+from d2swarm_frontend.places.views import View
 
-SIGNATURE_BITS = 8192
+Sight = tuple[View, Array, Array]  # a view, its image, and up in its frame
+
+SIGNATURE_BITS = 8 * SIGNATURE_BYTES
 _WORDS = 256
 _WORDS_PER_DESCRIPTOR = 4
 
@@ -21,6 +25,10 @@ def _random_directions(dimensions: int) -> tuple[Array, Array]:
     draws = np.random.RandomState(0).standard_normal((_WORDS + SIGNATURE_BITS // _WORDS, dimensions))
     directions = normalised(draws).astype(np.float32)
     return directions[:_WORDS], directions[_WORDS:]
+
+
+def vlad(sights: list[Sight], descriptors: Array) -> Array:
+    return aggregate(descriptors)
 
 
 def aggregate(descriptors: Array) -> Array:

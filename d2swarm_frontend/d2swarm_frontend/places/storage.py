@@ -19,7 +19,7 @@ def to_artifact(places: list[Place]) -> Artifact:
     return part_artifact(_PART, _VERSION, sizes=sizes, places=np.frombuffer(b"".join(encoded), np.uint8))
 
 
-def from_map(saved: SavedMap, extractor: str, signature_bits: int) -> list[Place]:
+def from_map(saved: SavedMap, extractor: str) -> list[Place]:
     """Each has its saved flight as the sender."""
     places = []
     for drone, part in saved.parts(_PART, _VERSION).items():
@@ -36,7 +36,5 @@ def from_map(saved: SavedMap, extractor: str, signature_bits: int) -> list[Place
                     f"{part.where} was made with the extractor '{place.extractor}', and this drone has '{extractor}'. "
                     "Use the settings under `places` that the map was made with."
                 )
-            if 8 * len(place.signature) != signature_bits:
-                raise part.error("places", f"holds a signature of {len(place.signature)} bytes")
             places.append(replace(place, sender=drone))
     return places

@@ -42,7 +42,9 @@ class View:
             theirs = bearings @ camera.T_imu_camera[:3, :3].T @ rival.T_imu_camera[:3, :3]
             owned &= ~((theirs[:, 2] > bearings[:, 2]) & _in_image(rival, rival.lens.project(theirs)))
         self._owned = owned.reshape(usable.shape)
-        self.owned_bearings = bearings[owned]
+        grid = bearings.reshape(*usable.shape, 3)
+        cell_areas = np.abs(np.sum(cross(np.gradient(grid, axis=0), np.gradient(grid, axis=1)) * grid, axis=2))
+        self.owned_steradians = float(np.nansum(cell_areas[self._owned]))
 
     def clearance(self, pixels: Array) -> Array:
         """How many pixels lie between each of these and the nearest edge or masked part."""
