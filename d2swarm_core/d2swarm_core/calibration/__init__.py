@@ -12,7 +12,15 @@ from d2swarm_core.files import find
 from d2swarm_core.limits import MAX_CAMERAS
 from d2swarm_core.rig import Rig
 
-__all__ = ["Calibration", "load_calibration", "load_rig", "require_extrinsics", "save_calibration", "save_rig"]
+__all__ = [
+    "Calibration",
+    "load_calibration",
+    "load_rig",
+    "require_extrinsics",
+    "rig_to_files",
+    "save_calibration",
+    "save_rig",
+]
 
 _DIALECTS = (kalibr, vins, basalt, orb_slam, ros, fast_lio)
 _KNOWN = "Kalibr, OpenVINS, EuRoC, VINS, D2SLAM, Basalt, ORB-SLAM3, ROS camera_info or FAST-LIO"
@@ -33,6 +41,11 @@ def save_rig(rig: Rig, path: Path) -> None:
     save_calibration(Calibration(rig), path)
 
 
+def rig_to_files(rig: Rig, name: str) -> dict[str, bytes]:
+    """What `save_rig` would write for the file `name`, by file name."""
+    return kalibr.to_files(Calibration(rig), name)
+
+
 def load_calibration(path: Path) -> Calibration:
     """From a file, or from a folder that holds one calibration."""
     try:
@@ -50,7 +63,10 @@ def load_calibration(path: Path) -> Calibration:
 def save_calibration(calibration: Calibration, path: Path) -> None:
     """Write a Kalibr camera chain. Masks go into PNG files beside it."""
     try:
-        kalibr.write(calibration, path)
+        for name, content in kalibr.to_files(calibration, path.name).items():
+            unfinished = path.with_name(f".{name}.part")
+            unfinished.write_bytes(content)
+            unfinished.replace(path.with_name(name))
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
 

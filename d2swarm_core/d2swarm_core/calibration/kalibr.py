@@ -133,7 +133,8 @@ def _run_name(path: Path) -> str:
     return re.sub(r"camchain|imucam|imu|[-_]", "", path.stem.lower())
 
 
-def write(calibration: Calibration, path: Path) -> None:
+def to_files(calibration: Calibration, name: str) -> dict[str, bytes]:
+    """The content of each mask and, last, of the chain, by file name."""
     rig = calibration.rig
     ours: dict[str, Any] = {"format": FORMAT, "imu": dict(zip(NOISE_KEYS, map(float, astuple(rig.imu)), strict=True))}
     if calibration.imu_topic:
@@ -141,14 +142,17 @@ def write(calibration: Calibration, path: Path) -> None:
     if rig.T_imu_lidar is not None:
         ours |= {"T_imu_lidar": rig.T_imu_lidar.tolist(), "lidar_topic": calibration.lidar_topic}
         ours["lidar_time_offset_s"] = float(calibration.lidar_time_offset_s)
-    chain = {f"cam{n}": _camera_entry(calibration, n, path) for n in range(len(rig.cameras))}
+    chain = {f"cam{n}": _camera_entry(calibration, n) for n in range(len(rig.cameras))}
+    files = {}
+    for (key, entry), each in zip(chain.items(), rig.cameras, strict=True):
+        if each.mask is not None:
+            entry["mask"] = f"{Path(name).stem}_{key}_mask.png"
+            files[entry["mask"]] = cv2.imencode(".png", each.mask)[1].tobytes()
     chain.get("cam0", chain)[_OURS] = ours
-    unfinished = path.with_name(f".{path.name}.part")
-    unfinished.write_text(yaml.safe_dump(chain, default_flow_style=None, sort_keys=False, width=120), encoding="utf-8")
-    unfinished.replace(path)
+    return files | {name: yaml.safe_dump(chain, default_flow_style=None, sort_keys=False, width=120).encode()}
 
 
-def _camera_entry(calibration: Calibration, n: int, path: Path) -> dict[str, Any]:
+def _camera_entry(calibration: Calibration, n: int) -> dict[str, Any]:
     cameras = calibration.rig.cameras
     T_camera_imu = inverse(cameras[n].T_imu_camera)
     entry: dict[str, Any] = {"T_cam_imu": T_camera_imu.tolist()}
@@ -159,9 +163,6 @@ def _camera_entry(calibration: Calibration, n: int, path: Path) -> dict[str, Any
     entry["resolution"] = [int(cameras[n].width), int(cameras[n].height)]
     entry["rostopic"] = "".join(calibration.camera_topics[n : n + 1])
     entry["timeshift_cam_imu"] = float(calibration.rig.camera_time_offset_s)
-    if cameras[n].mask is not None:
-        entry["mask"] = f"{path.stem}_cam{n}_mask.png"
-        path.with_name(entry["mask"]).write_bytes(cv2.imencode(".png", cameras[n].mask)[1].tobytes())
     return entry
 
 

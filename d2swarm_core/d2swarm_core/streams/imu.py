@@ -10,7 +10,7 @@ from d2swarm_core.arrays import Array
 from d2swarm_core.messages.sensors import ImuSamples
 from d2swarm_core.settings.inputs import InputSettings
 from d2swarm_core.streams.faults import Faults, seconds
-from d2swarm_core.streams.stamps import StampGuard, stamp_ns
+from d2swarm_core.streams.stamps import LONGEST_FIRST_STEP_NS, StampGuard, stamp_ns
 
 Reading = Sequence[float]  # gyro x, y, z, then accelerometer x, y, z
 Sample = tuple[int, Reading]
@@ -40,6 +40,7 @@ class ImuGuard:
         self._stamps = StampGuard[Reading]("imu", faults)
         self._scales: list[float] | None = None  # of gyro and accelerometer
         self._waiting: list[Sample] = []
+        self._has_begun = False
         self._too_fast = 0
         self._peaks, self._runs = [0.0] * 6, [0] * 6
 
@@ -51,7 +52,7 @@ class ImuGuard:
         self._waiting += self._stamps.add(t_ns, reading)
         if self._scales is None and len(self._waiting) >= _SAMPLES_FOR_UNITS:
             self.learn_units(np.array([reading for _, reading in self._waiting]))
-        if self._scales is None:
+        if self._scales is None or not (self._has_begun or self._begin()):
             return []
         samples, self._waiting = self._waiting, []
         converted = [(t_ns, self._in_si_units(reading, self._scales)) for t_ns, reading in samples]
@@ -68,10 +69,22 @@ class ImuGuard:
         self._scales = [math.radians(1) if gyro_unit == "deg/s" else 1.0, STANDARD_G if accel_unit == "g" else 1.0]
         if gyro_unit == "auto" and turn > _FASTEST_FLIGHT:
             self._take_as_degrees(self._scales, turn)
-        if accel_unit == "auto" and 0.6 < force < 2.0:
+        if (
+            accel_unit == "auto"
+            and 0.6 < force < 2.0
+            and np.linalg.norm(np.median(readings[:, 3:], axis=0)) > force / 2
+        ):
             self._scales[1] = STANDARD_G
             text = f"imu: the acceleration is about {force:.2f}, so it is in g; converted to m/s²."
             self._faults.note("imu: accel unit", f"{text} Set inputs.accel_unit to confirm or overrule that.")
+
+    def _begin(self) -> bool:
+        """Pass the first sample only if the second follows it closely."""
+        while len(self._waiting) > 1 and not 0 < self._waiting[1][0] - self._waiting[0][0] < LONGEST_FIRST_STEP_NS:
+            text = f"imu: the first stamp, {seconds(self._waiting.pop(0)[0])}, is far from the others; skipped."
+            self._faults.note("imu: wild stamp", text)
+        self._has_begun = len(self._waiting) > 1
+        return self._has_begun
 
     def _take_as_degrees(self, scales: list[float], turn: float) -> None:
         scales[0] = math.radians(1)

@@ -12,6 +12,7 @@ Item = TypeVar("Item")
 _GAP_PERIODS = 4.5
 _MIN_GAP_NS = 50_000_000  # drivers that stamp on arrival send bursts, with shorter pauses between them
 _MAX_STAMP_NS = 2**62
+LONGEST_FIRST_STEP_NS = 5 * NS_PER_S  # a first stamp that lies further from the second was never set
 
 
 def stamp_ns(message: Any) -> int:
@@ -67,7 +68,7 @@ class StampGuard(Generic[Item]):
 
     def _is_gap(self, t_ns: int) -> bool:
         step = 0 if self._last_ns is None else t_ns - self._last_ns
-        return step > _MIN_GAP_NS and step > (_GAP_PERIODS * self.period_ns or 5 * NS_PER_S)
+        return step > _MIN_GAP_NS and step > (_GAP_PERIODS * self.period_ns or LONGEST_FIRST_STEP_NS)
 
     def _accept(self, t_ns: int, item: Item) -> tuple[int, Item]:
         if self._last_ns is not None:

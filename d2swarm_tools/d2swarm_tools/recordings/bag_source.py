@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +22,8 @@ from d2swarm_core.streams.selection import camera_info_topic, choose_topics, sen
 from d2swarm_core.streams.stamps import StampGuard, stamp_ns
 from d2swarm_frontend.lidar.clouds import CloudDecoder
 from d2swarm_tools.recordings.bags import Bag
-from d2swarm_tools.recordings.source import BORDER_S, IMU, LIDAR, Raw, Source, Span
+from d2swarm_tools.recordings.source import BORDER_S, IMU, LIDAR, OVERRUN_NS, Raw, Source, Span, frames_among, stretch
 
-_MARGIN_NS = 2 * NS_PER_S  # by which one stream may have been recorded later than another
 _SURVEY_SAMPLES = 1000
 _FRAMES_AT_START = 10
 
@@ -51,7 +51,6 @@ class BagSource(Source):
             raise UnusableBagError(f"{paths[0]}: {error}", self._bag) from error
         self._sensors = {self.topics.imu: IMU} | {topic: n for n, topic in enumerate(self.topics.cameras)}
         self._sensors |= {self.topics.lidar: LIDAR} if self.topics.lidar else {}
-        self._frame_topic = self.topics.lidar or self.topics.cameras[0]
         self.camera_streams = len(self.topics.cameras)
         beside = (
             ("groundtruth.tum", "../groundtruth.tum")
@@ -75,18 +74,14 @@ class BagSource(Source):
         if not stamps:
             return None
         if is_whole:
-            return Span(stamps[0], max(stamps[-1], self._last_frame_ns()), self._bag.counts[self._frame_topic])
+            count = max(self._bag.counts[topic] for topic in (self.topics.lidar, *self.topics.cameras))
+            return Span(stamps[0], max(stamps[-1], self._last_frame_ns()), count)
         return Span(stamps[0], stamps[-1], len(stamps))
 
     def read(self, start_ns: int, end_ns: int, faults: Faults) -> Iterator[Raw]:
-        from_ns = max((log_ns for t_ns, log_ns in self._known if t_ns < start_ns - _MARGIN_NS), default=0)
-        beyond = 0
-        for raw, _ in self._raw(self._sensors, from_ns, faults):
-            beyond = beyond + 1 if raw.t_ns > end_ns + _MARGIN_NS else 0
-            if beyond > _FRAMES_AT_START:
-                return
-            if start_ns <= raw.t_ns <= end_ns:
-                yield raw
+        from_ns = max((log_ns for t_ns, log_ns in self._known if t_ns < start_ns - OVERRUN_NS), default=0)
+        raws = (raw for raw, _ in self._raw(self._sensors, from_ns, faults))
+        return stretch(raws, attrgetter("t_ns"), start_ns, end_ns)
 
     def imu_survey(self) -> list[Sample]:
         messages = islice(self._messages(self.topics.imu), _SURVEY_SAMPLES)
@@ -109,9 +104,8 @@ class BagSource(Source):
                         yield Raw(LIDAR, scan.t_ns, scan), record.log_ns
 
     def _frames(self, from_ns: int) -> Iterator[_Frame]:
-        guard = StampGuard[int]("", Faults())
-        for raw, log_ns in self._raw({self._frame_topic: self._sensors[self._frame_topic]}, from_ns, Faults()):
-            yield from guard.add(raw.t_ns, log_ns)
+        sensors = {topic: sensor for topic, sensor in self._sensors.items() if sensor != IMU}
+        return frames_among((raw.sensor, raw.t_ns, log_ns) for raw, log_ns in self._raw(sensors, from_ns, Faults()))
 
     def _last_frame_ns(self) -> int:
         """The cameras may have stopped long before the recorder did."""
@@ -138,7 +132,7 @@ class BagSource(Source):
     def _transforms(self) -> TransformTree:
         """Older drivers repeat fixed transforms on /tf, so its start counts too."""
         tree = TransformTree()
-        for name, end_ns in (("/tf", self._bag.start_ns + _MARGIN_NS), ("/tf_static", 2**63 - 1)):
+        for name, end_ns in (("/tf", self._bag.start_ns + OVERRUN_NS), ("/tf_static", 2**63 - 1)):
             for topic, type_name in self._bag.types.items():
                 if f"/{topic}".endswith(name) and type_name.lower().endswith("/tfmessage"):
                     for message in self._messages(topic, end_ns):

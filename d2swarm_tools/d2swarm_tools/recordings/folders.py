@@ -3,26 +3,25 @@
 import heapq
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice, pairwise
+from operator import itemgetter
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from d2swarm_core.arrays import NS_PER_S, Array
+from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.calibration import euroc, load_calibration, require_extrinsics
 from d2swarm_core.errors import InputError
 from d2swarm_core.files import find
 from d2swarm_core.streams.faults import Faults
 from d2swarm_core.streams.imu import Sample
-from d2swarm_core.streams.stamps import StampGuard
-from d2swarm_tools.recordings.source import BORDER_S, IMU, Raw, Source, Span
+from d2swarm_tools.recordings.source import BORDER_S, IMU, OVERRUN_NS, Raw, Source, Span, frames_among, stretch
 from d2swarm_tools.recordings.tables import Table, to_float
 
 _GYRO_NAMES = [rf"^(w|g|.*gyr|.*omega|.*angular_vel)[a-z_. ]*?{axis}\b" for axis in "xyz"]
 _ACCEL_NAMES = [rf"^(a(?!ng)|.*acc)[a-z_. ]*?{axis}\b" for axis in "xyz"]
 _TRUTH_FILES = ("../groundtruth.tum", "groundtruth.tum", "state_groundtruth_estimate0/data.csv", "mocap0/data.csv")
 _SURVEY_SAMPLES = 6000
-_OVERRUN_ROWS = 20
 
 
 def sensor_folder(folder: Path) -> Path | None:
@@ -47,11 +46,12 @@ class FolderSource(Source):
         self._listing_faults = Faults()
         self._listings = [self._listing(folder) for folder in self._cameras.values()]
         self.camera_streams = len(self._listings)
-        self._frames_ns = self._frame_stamps()
+        exposures = [(index, t_ns, 0) for index, listing in enumerate(self._listings) for t_ns, _ in listing]
+        self._frames_ns = np.array([t_ns for t_ns, _ in frames_among(sorted(exposures, key=itemgetter(1)))], np.int64)
         self.truth_file = next((path for name in _TRUTH_FILES if (path := find(mav0, name))), None)
 
     def span(self, start_s: float, end_s: float) -> Span | None:
-        after_first_s = (self._frames_ns - self._frames_ns[0]) / NS_PER_S + BORDER_S
+        after_first_s = (self._frames_ns - self._frames_ns[:1]) / NS_PER_S + BORDER_S
         frames = self._frames_ns[(after_first_s >= start_s) & (after_first_s < end_s)]
         return Span(int(frames[0]), int(frames[-1]), len(frames)) if len(frames) else None
 
@@ -59,7 +59,9 @@ class FolderSource(Source):
         faults.include(self._listing_faults)
         imu = (Raw(IMU, t_ns, reading) for t_ns, reading in self._imu_samples(start_ns, end_ns, faults))
         cameras = [self._images(index, start_ns, end_ns, faults) for index in range(len(self._listings))]
-        return heapq.merge(imu, *cameras, key=lambda raw: raw.t_ns)
+        # A wild stamp must not hold up its stream: it takes its place by the stamp of the next.
+        paced = ((min(raw.t_ns, after.t_ns), raw) for raw, after in pairwise(chain(imu, [Raw(IMU, 2**63, None)])))
+        return (raw for _, raw in heapq.merge(paced, *cameras, key=itemgetter(0)))
 
     def imu_survey(self) -> list[Sample]:
         return list(islice(self._imu_samples(-(2**62), 2**62, Faults()), _SURVEY_SAMPLES))
@@ -91,30 +93,21 @@ class FolderSource(Source):
         (column,) = table.columns(["file|name|image"])
         return sorted((t_ns, PureWindowsPath(cells[column]).name) for t_ns, cells in table.rows(self._listing_faults))
 
-    def _frame_stamps(self) -> Array:
-        """The first camera's stamps, without those that the guards will skip."""
-        guard = StampGuard[str]("", Faults())
-        stamps = [t_ns for row in self._listings[0] for t_ns, _ in guard.add(*row)]
-        if not stamps:
-            raise InputError(f"{next(iter(self._cameras.values()))} lists no images.")
-        return np.array(stamps, np.int64)
-
     def _imu_samples(self, start_ns: int, end_ns: int, faults: Faults) -> Iterator[Sample]:
-        beyond = 0
-        for t_ns, cells in self._imu.rows(faults):
-            beyond = beyond + 1 if t_ns > end_ns else 0
-            if beyond > _OVERRUN_ROWS:
-                return
-            if start_ns <= t_ns <= end_ns:
-                yield t_ns, [to_float(cells[column]) for column in self._imu_columns]
+        for t_ns, cells in stretch(self._imu.rows(faults), itemgetter(0), start_ns, end_ns):
+            yield t_ns, [to_float(cells[column]) for column in self._imu_columns]
 
-    def _images(self, index: int, start_ns: int, end_ns: int, faults: Faults) -> Iterator[Raw]:
+    def _images(self, index: int, start_ns: int, end_ns: int, faults: Faults) -> Iterator[tuple[int, Raw]]:
         camera = list(self._cameras.values())[index]
         folder = find(camera, "data") or camera / "data"
         for t_ns, name in self._listings[index]:
-            if start_ns <= t_ns <= end_ns:
+            if not self._frames_ns[0] - OVERRUN_NS < t_ns < self._frames_ns[-1] + OVERRUN_NS:
+                faults.note(
+                    f"cam{index}: wild stamp", f"cam{index}: the stamp of {name} is far from the others; skipped."
+                )
+            elif start_ns <= t_ns <= end_ns:
                 try:
-                    yield Raw(index, t_ns, self._read_file(folder / name))
+                    yield t_ns, Raw(index, t_ns, self._read_file(folder / name))
                 except (OSError, ValueError) as error:
                     reason = getattr(error, "strerror", None) or error
                     faults.note(f"cam{index}: unreadable image", f"cam{index}: {folder / name} is skipped: {reason}.")

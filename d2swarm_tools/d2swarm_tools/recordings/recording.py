@@ -16,7 +16,7 @@ from d2swarm_core.streams.faults import Faults, seconds
 from d2swarm_core.streams.images import ImageDecoder
 from d2swarm_core.streams.imu import ImuGuard, Sample
 from d2swarm_tools.recordings.ordering import MAX_WAIT_NS, in_time_order
-from d2swarm_tools.recordings.source import IMU, LIDAR, Source, Span
+from d2swarm_tools.recordings.source import IMU, LIDAR, OVERRUN_NS, Source, Span
 from d2swarm_tools.recordings.truth import read_poses
 
 _IMU_MARGIN_NS = 100_000_000
@@ -71,6 +71,9 @@ class Recording:
                 yield from [content] if start_ns <= t_ns <= self.end_ns else []
             elif start_ns - SYNC_TOLERANCE_NS <= t_ns <= self.end_ns + SYNC_TOLERANCE_NS:
                 yield from cameras.add(sensor, t_ns, content)
+            elif not start_ns - 3 * OVERRUN_NS < t_ns < self.end_ns + 3 * OVERRUN_NS:
+                text = f"cam{sensor}: the stamp {seconds(t_ns)} is far from the others; skipped."
+                self.faults.note(f"cam{sensor}: wild stamp", text)
         yield from cameras.finish()
 
     def _imu_stretch(self, start_ns: int) -> tuple[int, int]:
@@ -87,7 +90,8 @@ class Recording:
         if any(start_ns <= t_ns <= end_ns for t_ns in stamps):
             return
         if stamps[0] > end_ns or not any(
-            raw.sensor == IMU for raw in islice(self.source.read(start_ns, end_ns, Faults()), 500)
+            raw.sensor == IMU and start_ns <= raw.t_ns <= end_ns
+            for raw in islice(self.source.read(start_ns, end_ns, Faults()), 500)
         ):
             raise InputError(
                 f"{self.name}: there is no IMU sample for the frames, which start at {seconds(self.start_ns)}; the IMU "

@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
-from itertools import islice, pairwise
+from itertools import islice
 from pathlib import Path
 from statistics import median
 
@@ -108,17 +108,17 @@ class Table:
         if not stamps:
             seen = "".join(body[0][self.stamp_column : self.stamp_column + 1])
             raise InputError(f"{self.path}, line {self._first_line}: the stamp {seen!r} is not a plain number.")
-        steps = [abs(float(later - earlier)) for earlier, later in pairwise(stamps) if later != earlier]
-        if len(steps) < len(stamps) // 4:
+        if len(set(stamps)) <= len(stamps) // 4:
             raise InputError(
                 f"{self.path}: the stamps repeat, such as {body[0][self.stamp_column]}. A spreadsheet rounds long "
                 "numbers when it saves them: use the original file, or import that column as text."
             )
         name = self.names[self.stamp_column] if self.names else ""
         declared = [_NS_PER_UNIT[word] for word in re.findall(r"[a-zµ]+", name) if word in _NS_PER_UNIT]
-        if not steps:
+        if len(set(stamps)) == 1:
             return declared[0] if declared else 1 if stamps[0] > 10**10 else 10**9
-        step = median(steps) / 1e9
+        ordered, stride = sorted(set(stamps)), min(len(set(stamps)) // 4 + 1, 10)  # stamps may come in bursts
+        step = median(float(b - a) for a, b in zip(ordered, ordered[stride:], strict=False)) / stride / 1e9
         if declared and shortest_step_s <= step * declared[0] < 60:
             return declared[0]
         return next((unit for unit in (1, 10**3, 10**6) if step * unit >= shortest_step_s), 10**9)
