@@ -8,8 +8,10 @@ import time
 import numpy as np
 import pytest
 
+from d2swarm_core.messages.sensors import Scan
 from d2swarm_core.settings import Settings
 from d2swarm_sim.camera_drone import camera_drones
+from d2swarm_sim.lidar.scenarios import forest
 from d2swarm_tools.recordings import open_recording
 from d2swarm_tools.simulation.scenarios import simulate
 from toy_swarm import contents
@@ -59,6 +61,18 @@ def test_a_simulated_room_reads_back_and_replaces_only_itself(tmp_path):
     t_ns, poses = recording.ground_truth()
     np.testing.assert_allclose(poses, drone.flight.poses(t_ns), atol=1e-6)
     assert (recording.frame_count, recording.warnings) == (4, [])
+
+
+def test_a_simulated_lidar_bag_reads_back_even_when_stopped_early(tmp_path):
+    (path,) = simulate("forest", tmp_path, 1, 3.0, proceed=lambda scans, total: scans < 10)
+    recording, (drone,) = open_recording(str(path), None, Settings()), forest(1, 3.0)
+    np.testing.assert_allclose(recording.rig.T_imu_lidar, drone.rig.T_imu_lidar, atol=1e-12)
+    read, simulated = ([m for m in source.messages() if isinstance(m, Scan)] for source in (recording, drone))
+    assert len(read) == 10
+    for ours, true in zip(read, simulated, strict=False):
+        np.testing.assert_array_equal(ours.points, true.points)
+        np.testing.assert_allclose(ours.reflectivity, true.reflectivity, atol=1e-3)
+        np.testing.assert_allclose(ours.offsets_s + (ours.t_ns - true.t_ns) / 1e9, true.offsets_s, atol=1e-7)
 
 
 def test_ctrl_c_keeps_the_results_so_far(tmp_path, shared):

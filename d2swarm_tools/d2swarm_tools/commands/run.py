@@ -19,9 +19,10 @@ def command(
     out: Out,
     estimator: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="admm for cameras, lio for a LiDAR. By default, the sensors choose."),
+        typer.Option(metavar="NAME", help="For cameras admm (the default), disc, cec or baseline; for a LiDAR, lio."),
     ] = None,
     solo: Annotated[bool, typer.Option("--solo", help="Turn the radio off.")] = False,
+    dense: Annotated[bool, typer.Option("--dense", help="Build a mesh of the surfaces, mesh.ply.")] = False,
     calib: Calib = None,
     config: Config = None,
     assignments: Assignments = None,
@@ -35,7 +36,7 @@ def command(
     from d2swarm_tools.report.terminal import present, progress_bar
     from d2swarm_tools.run_folder.loader import load_run
 
-    settings = settings_from(config, assignments, loss, delay)
+    settings = settings_from(config, [*(assignments or ()), *["dense.enabled=true"] * dense], loss, delay)
     with progress_bar(
         "Preparing (the first run compiles for a few minutes)", "Replaying frames", resume=True
     ) as proceed:

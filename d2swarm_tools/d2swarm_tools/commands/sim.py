@@ -9,10 +9,15 @@ from d2swarm_tools.commands.options import Out, Seed
 
 
 def command(
-    scenario: Annotated[str, typer.Argument(metavar="SCENARIO", help="room: stereo drones that circle in a room.")],
+    scenario: Annotated[
+        str, typer.Argument(metavar="SCENARIO", help="room (stereo cameras), forest or corridor (LiDAR).")
+    ],
     out: Out,
     drones: Annotated[int, typer.Option(metavar="N", min=1, max=100, help="How many fly.")] = 3,
-    seconds: Annotated[float, typer.Option(metavar="S", min=1, max=7200, help="For how long.")] = 20,
+    seconds: Annotated[
+        float | None,
+        typer.Option(metavar="S", min=1, max=7200, help="For how long; by default, what suits the scenario."),
+    ] = None,
     seed: Seed = 0,
 ) -> None:
     """Simulate a swarm, and write a recording with ground truth for each drone."""

@@ -82,9 +82,8 @@ class _Flight:
 
     def drone(self, solo: bool, settings: Settings) -> Drone:
         def build() -> dict[str, Component]:
-            return {
-                part.name: part.build(self.id, self.recording.rig, settings) for part in parts(self._estimator, solo)
-            }
+            wanted = parts(self._estimator, solo, settings)
+            return {part.name: part.build(self.id, self.recording.rig, settings) for part in wanted}
 
         start_ns = self.recording.start_ns + self.offset_ns
         return Drone(self.id, build, self._messages(), start_ns, self.offset_ns, details=self._details)

@@ -5,9 +5,10 @@ import os
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,10 +16,12 @@ from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.errors import InputError
 from d2swarm_core.rig import Rig
 from d2swarm_sim.camera_drone import camera_drones
+from d2swarm_sim.lidar import scenarios as lidar
 from d2swarm_sim.rendering import make_room, rendered_frames
 from d2swarm_tools.run_folder import tum
 from d2swarm_tools.run_folder.owned import OwnedFolder
 from d2swarm_tools.run_folder.summary import drone_folders
+from d2swarm_tools.simulation.bag import write_bag
 from d2swarm_tools.simulation.euroc import write_euroc
 
 _TRUTH_STEP_NS = NS_PER_S // 200
@@ -44,21 +47,35 @@ def _room(drones: int, seconds: float, seed: int) -> list[Flown]:
     ]
 
 
-SCENARIOS: dict[str, Callable[[int, float, int], list[Flown]]] = {"room": _room}
+def _lidar(name: str, drones: int, seconds: float, seed: int) -> list[Flown]:
+    swarm = lidar.SCENARIOS[name](drones, seconds, seed)
+    return [Flown(d.rig, d.messages(), d.scan_stamps, d.flight.poses, write_bag) for d in swarm]
+
+
+class Scenario(NamedTuple):
+    fly: Callable[[int, float, int], list[Flown]]  # from the number of drones, the seconds and the seed
+    default_seconds: float
+
+
+SCENARIOS = {
+    "room": Scenario(_room, 20),
+    "forest": Scenario(partial(_lidar, "forest"), 30),
+    "corridor": Scenario(partial(_lidar, "corridor"), 70),
+}
 
 
 def simulate(
     scenario: str,
     out: Path,
     drones: int,
-    seconds: float,
+    seconds: float | None = None,
     seed: int = 0,
     proceed: Callable[[int, int], bool] = lambda frames, total: True,
 ) -> list[Path]:
     """Write the recordings out/uav<i>, each with groundtruth.tum. If `proceed` says False, they end there."""
     if scenario not in SCENARIOS:
         raise InputError(f"There is no scenario '{scenario}'. Choose from: {', '.join(SCENARIOS)}.")
-    swarm = SCENARIOS[scenario](drones, seconds, seed)
+    swarm = SCENARIOS[scenario].fly(drones, seconds or SCENARIOS[scenario].default_seconds, seed)
     folders = _empty_folders(out, len(swarm))
     with contextlib.ExitStack() as stack:
         writers = []
@@ -80,7 +97,9 @@ def _take_turn(writer: Iterable[int]) -> int:
 def _empty_folders(out: Path, count: int) -> list[OwnedFolder]:
     """Remove an earlier simulation, and nothing else."""
     for k in range(count):
-        OwnedFolder(out / f"uav{k + 1}", "recording").require_free(["groundtruth.tum", "mav0/imu0/data.csv"])
+        OwnedFolder(out / f"uav{k + 1}", "recording").require_free(
+            ["groundtruth.tum", "mav0/imu0/data.csv", "metadata.yaml"]
+        )
     for path in drone_folders(out):
         OwnedFolder(path, "recording").clear()
     return [OwnedFolder(out / f"uav{k + 1}", "recording") for k in range(count)]
