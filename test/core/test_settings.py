@@ -58,6 +58,11 @@ def test_a_wrong_file_is_explained(file, text, words):
         load_settings(file)
 
 
+def test_settings_that_contradict_each_other_are_explained():
+    with pytest.raises(InputError, match=r"^In the settings, places: points_model is named, but"):
+        load_settings(assignments=["places.points_model=x.onnx"])
+
+
 def test_the_listing_loads_back_documents_everything_and_shows_no_secret(file):
     settings = load_settings(assignments=["radio.range_m=5", "pgo.save_map=é: #"])
     file.write_text(as_yaml(settings))

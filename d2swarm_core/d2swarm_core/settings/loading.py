@@ -103,5 +103,7 @@ def _require_known(key: str, source: str) -> None:
 def _explain(error: ValidationError, sources: dict[str, str]) -> InputError:
     first = error.errors()[0]
     where = ".".join(map(str, first["loc"]))
+    if first["type"] == "value_error":  # a section's own check, which says it all
+        return InputError(f"In the settings, {where}: {first['msg'].removeprefix('Value error, ').rstrip('.')}.")
     source = next((source for key, source in sources.items() if f"{where}.".startswith(f"{key}.")), "the settings")
     return InputError(f"In {source}: {where} cannot be {reprlib.repr(first['input'])}. {first['msg']}.")

@@ -59,6 +59,7 @@ def replay_recordings(
         stopped = not proceed(frames, total)
         return not stopped
 
+    workers = 1 if _may_use_gpu(settings) else workers
     radio = None if solo else settings.radio
     with threadpool_limits(1):
         replay(drones, radio, out, seed=seed, workers=workers, locate=locate, keep=_inputs(settings), proceed=go_on)
@@ -125,6 +126,15 @@ def _locator(flights: list[_Flight]) -> Locator:
             raise InputError(f"radio.range_m needs ground truth, and {flight.recording.name} has none. Leave it unset.")
         paths[flight.id] = (flight.truth.t_ns[:-1] + flight.offset_ns, flight.truth.positions.tolist())
     return lambda drone, t_ns: paths[drone][1][np.searchsorted(paths[drone][0], t_ns)]
+
+
+def _may_use_gpu(settings: Settings) -> bool:
+    """A GPU session does not survive the fork of a worker."""
+    if not (settings.places.points_model or settings.places.signature_model):
+        return False
+    import onnxruntime  # slow, and large in memory
+
+    return onnxruntime.get_device() != "CPU"
 
 
 def _inputs(settings: Settings) -> set[Path]:
