@@ -1,0 +1,5 @@
+# A keyframe's image, small and without distortion: a pinhole's, with its axis through the middle.
+uint16 sender
+int64 keyframe
+float64 focal_px
+uint8[] jpeg

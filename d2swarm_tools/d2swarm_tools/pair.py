@@ -1,0 +1,23 @@
+"""What the estimator `baseline` needs of a run."""
+
+from collections.abc import Sequence
+
+from d2swarm_core.errors import InputError
+
+
+def require_pair(estimator: str | None, solo: bool, has_ranges: Sequence[bool] | None = None) -> None:
+    """`has_ranges` has an entry for each recording. In flight there are none, and the estimator says what it lacks."""
+    if estimator != "baseline":
+        return
+    missing = []
+    if solo:
+        missing.append("the radio, so leave out --solo")
+    if has_ranges is not None and len(has_ranges) != 2:
+        missing.append(f"exactly two drones, so give two recordings, not {len(has_ranges)}")
+    if has_ranges is not None and not any(has_ranges):
+        missing.append(
+            "UWB ranges between the drones, and no recording has any: add mav0/uwb0/data.csv to a folder, or a "
+            "sensor_msgs/Range topic to a bag (see docs/baseline.md)"
+        )
+    if missing:
+        raise InputError(f"The estimator 'baseline' needs {'. It also needs '.join(missing)}.")
