@@ -69,11 +69,9 @@ class ImuGuard:
         self._scales = [math.radians(1) if gyro_unit == "deg/s" else 1.0, STANDARD_G if accel_unit == "g" else 1.0]
         if gyro_unit == "auto" and turn > _FASTEST_FLIGHT:
             self._take_as_degrees(self._scales, turn)
-        if (
-            accel_unit == "auto"
-            and 0.6 < force < 2.0
-            and np.linalg.norm(np.median(readings[:, 3:], axis=0)) > force / 2
-        ):
+        # Gravity keeps its direction. What is left when a driver has taken it out does not.
+        steady = np.linalg.norm(np.clip(readings[:, 3:], -4, 4).mean(axis=0))
+        if accel_unit == "auto" and 0.6 < force < 2.0 and steady > force / 2:
             self._scales[1] = STANDARD_G
             text = f"imu: the acceleration is about {force:.2f}, so it is in g; converted to m/s²."
             self._faults.note("imu: accel unit", f"{text} Set inputs.accel_unit to confirm or overrule that.")
