@@ -328,6 +328,7 @@ TEXTS = {
     "spaces": retyped(lambda text: text.replace(",", "  ")),
     "quotes": retyped(lambda text: "\n".join('"' + line.replace(",", '","') + '"' for line in text.splitlines())),
     "empty rows": retyped(lambda text: text.replace("\n", ",,\r\r,,,\r")),
+    "more columns, and a row of units": retyped(lambda text: text.replace("\n", ",a,b\n").replace("\n", "\nns,-\n", 1)),
     "no header": retyped(lambda text: text.partition("\n")[2]),
     "accelerometer first": retyped(_accel_first),
     "seconds": retyped(_restamped("s", 9)),

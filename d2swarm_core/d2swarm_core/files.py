@@ -98,8 +98,11 @@ def parse_yaml(text: str, origin: str, mark_repeats: bool = False) -> Any:
         return None if root is None else loader.construct_document(root)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
-        seen = "".join(text.split("\n")[line : line + 1]).strip()[:80]
-        raise InputError(f"{origin}, line {line + 1}: {error.problem}. The line reads {seen!r}.") from error
+        seen = "".join(text.split("\n")[line : line + 1])[:80]
+        hint = " Indent it with spaces, like its neighbours." if seen.startswith("\t") else ""
+        raise InputError(
+            f"{origin}, line {line + 1}: {error.problem}. The line reads {seen.strip()!r}.{hint}"
+        ) from error
     except (yaml.YAMLError, ValueError, TypeError, AttributeError, LookupError, OverflowError) as error:
         # PyYAML's constructors let Python's own errors through, for a value that does not suit its tag.
         raise InputError(f"{origin} is not YAML text: {str(error).splitlines()[0]}.") from error

@@ -157,6 +157,12 @@ def test_faults_in_a_folder_are_skipped_and_counted(tmp_path):
     assert any("line 61" in warning for warning in recording.warnings)
 
 
+def test_a_damaged_first_row_is_not_taken_for_a_title(tmp_path):
+    recording = opened(rewrites.retyped(lambda text: text.replace("filename\n1", "filename\nx"))(CLIP, tmp_path))
+    assert len(of_type(recording, Images)) == 19
+    assert "cam0/data.csv, line 2" in recording.warnings[0]
+
+
 @pytest.mark.parametrize(
     ("change", "words"),
     [

@@ -22,7 +22,9 @@ class Fields:
     def __init__(self, values: Any, path: Path, prefix: str = "") -> None:
         self.path, self._prefix = path, prefix
         if not isinstance(values, dict):
-            raise self.error(f"expected keys with values, and found {str(values)[:60]!r}")
+            raise self.error(
+                f"expected keys with values, and found {'nothing' if values is None else str(values)[:60]}"
+            )
         self._values = {str(key).strip().lower(): value for key, value in values.items() if value is not None}
 
     @classmethod

@@ -13,6 +13,7 @@ from d2swarm_core.calibration import Calibration, load_calibration
 from d2swarm_core.calibration.ros import TransformTree, rig_from_ros, with_lidar
 from d2swarm_core.errors import InputError
 from d2swarm_core.files import find
+from d2swarm_core.limits import MAX_SCAN_POINTS
 from d2swarm_core.messages.sensors import Scan
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings.inputs import InputSettings
@@ -172,6 +173,9 @@ class BagSource(Source):
 
 def decode_cloud(decoder: CloudDecoder, message: Any, faults: Faults) -> Scan | None:
     """Decode, and enter what the decoder skipped or assumed among the faults."""
+    size = len(message.points) if hasattr(message, "points") else message.width * message.height
+    if size > MAX_SCAN_POINTS:
+        raise InputError(f"A scan has {size} points, over the limit of {MAX_SCAN_POINTS}. Is this the LiDAR's topic?")
     warnings, counts = len(decoder.warnings), decoder.counts.copy()
     scan = decoder.decode(message)
     for number, text in enumerate(decoder.warnings[warnings:], warnings):

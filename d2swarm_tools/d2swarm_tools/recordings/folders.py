@@ -64,7 +64,11 @@ class FolderSource(Source):
         return (raw for _, raw in heapq.merge(paced, *cameras, key=itemgetter(0)))
 
     def imu_survey(self) -> list[Sample]:
-        return list(islice(self._imu_samples(-(2**62), 2**62, Faults()), _SURVEY_SAMPLES))
+        samples = list(islice(self._imu_samples(-(2**62), 2**62, Faults()), _SURVEY_SAMPLES))
+        if samples and not any(np.isfinite(reading).all() for _, reading in samples):
+            _, cells = next(self._imu.rows(Faults()))
+            raise InputError(f"{self._imu.path} has no row of six plain numbers after its stamp. The first is {cells}.")
+        return samples
 
     def _load_calibration(self, mav0: Path, calib: Path | None) -> None:
         """Pair each camera's folder with its calibration. A camera that only one side has is left out."""

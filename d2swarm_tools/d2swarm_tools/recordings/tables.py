@@ -34,9 +34,10 @@ class Table:
         rows = [(number, self._cells(line, self._separator)) for number, line in head]
         body = [(number, cells) for number, cells in rows if _is_data(cells)]
         if not body:
-            raise InputError(f"{path} has no rows of data. Each row needs a stamp, as a number, and its values.")
+            seen = f"Its line {head[-1][0]} reads {head[-1][1][:80]!r}" if head else "It is empty"
+            raise InputError(f"{path} has no rows of data, each a stamp as a plain number and its values. {seen}.")
         self._first_line, self.width = body[0][0], int(median(len(cells) for _, cells in body))
-        self.names = self._header([cells for number, cells in rows if number < self._first_line])
+        self._header_line, self.names = self._header([row for row in rows if row[0] < self._first_line])
         self.stamp_column = next((k for k, name in enumerate(self.names) if _STAMP_NAME.search(name)), 0)
         if self._separator == "," and self.names and self.width > len(self.names):
             raise InputError(
@@ -48,13 +49,13 @@ class Table:
     def rows(self, faults: Faults) -> Iterator[tuple[int, list[str]]]:
         """The stamp in ns and the cells of each row. A row that has no stamp or another width is noted and skipped."""
         for number, line in self._lines():
-            if number < self._first_line or line.startswith("#"):
+            if number <= self._header_line or line.startswith("#"):
                 continue
             cells = self._cells(line, self._separator)
             stamp = self._stamp(cells)
             if stamp is not None and len(cells) == self.width and abs(t_ns := int(stamp * self._ns_per_unit)) < 2**62:
                 yield t_ns, cells
-            elif cells and _names(cells) != self.names:
+            elif re.search(r"\d{3}", line):  # a row of units, or the header again, holds no data
                 text = f"{self.path}, line {number} is not a stamp and {self.width - 1} values; skipped: {line[:60]!r}."
                 faults.note(f"{self.path.parent.name}: unreadable row", text)
 
@@ -91,11 +92,13 @@ class Table:
             cells.pop()
         return cells
 
-    def _header(self, above: list[list[str]]) -> list[str]:
-        """The nearest row above the data that names a stamp. Others are titles."""
-        candidates = [_names(cells[1:] if cells[:1] == ["#"] else cells) for cells in reversed(above)]
-        header = next((names for names in candidates if len(names) > 1 and any(map(_STAMP_NAME.search, names))), [])
-        return [] if self._separator == " " and len(header) != self.width else header
+    def _header(self, above: list[tuple[int, list[str]]]) -> tuple[int, list[str]]:
+        """The line and names of the nearest row above the data that names a stamp. Rows above it are titles."""
+        for number, cells in reversed(above):
+            names = [cell.lstrip("#% ").lower() for cell in (cells[1:] if cells[:1] == ["#"] else cells)]
+            if len(names) > 1 and any(map(_STAMP_NAME.search, names)):
+                return number, [] if self._separator == " " and len(names) != self.width else names
+        return self._first_line - 1, []
 
     def _stamp(self, cells: list[str]) -> int | Decimal | None:
         cell = cells[self.stamp_column] if self.stamp_column < len(cells) else ""
@@ -132,13 +135,6 @@ def to_float(cell: str) -> float:
         return float("nan")
 
 
-def _names(cells: list[str]) -> list[str]:
-    return [cell.lstrip("#% ").lower() for cell in cells]
-
-
 def _is_data(cells: list[str]) -> bool:
-    return len(cells) > 1 and not cells[0].startswith("#") and 2 * sum(map(_is_number, cells)) >= len(cells)
-
-
-def _is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell))
+    numbers = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
+    return len(cells) > 1 and not cells[0].startswith("#") and (numbers[0] or 2 * sum(numbers) >= len(cells))
