@@ -71,9 +71,10 @@ class Describer:
         present = {camera: image for camera, image in enumerate(images.images) if image is not None}
         for camera, image in present.items():
             self._views[camera].pyramid.fill(image, LEVELS if camera in self._detecting else stereo.LEVELS_USED)
+        T_imu_camera = self._mounts(keyframe)
         columns, sights = [], []
         for camera in (camera for camera in self._detecting if camera in present):
-            up = keyframe.T_odom_imu[2, :3] @ self._T_imu_camera[camera, :3, :3]
+            up = keyframe.T_odom_imu[2, :3] @ T_imu_camera[camera, :3, :3]
             found = self._extractor.extract(self._views[camera], present[camera], up, self._count)
             sights.append((self._views[camera], present[camera], up))
             depths = self._depths(found, camera, [other for other in present if other != camera], keyframe)
@@ -86,7 +87,7 @@ class Describer:
         packed = pack_descriptors(descriptors)
         measured = inverse_depths[np.isfinite(sigmas)]
         range_m = 1 / max(float(np.median(measured)), 0.01) if len(measured) else _UNKNOWN_RANGE_M
-        focus = range_m * np.einsum("nij,nj->i", self._T_imu_camera[cameras, :3, :3], bearings) / len(cameras)
+        focus = range_m * np.einsum("nij,nj->i", T_imu_camera[cameras, :3, :3], bearings) / len(cameras)
         return Place(
             sender=self._drone_id,
             receiver=0,
@@ -99,19 +100,24 @@ class Describer:
             focus=focus,
             range_m=range_m,
             signature=self._sign(sights, unpack_descriptors(packed, self.dimensions)),
-            T_imu_camera=self._T_imu_camera,
+            T_imu_camera=T_imu_camera,
             pixel_rad=1 / min(self._views[camera].pixels_per_radian for camera in self._detecting),
             cameras=cameras,
             descriptors=packed,
             **pack_geometry(bearings, levels, inverse_depths, sigmas),
         )
 
+    def _mounts(self, keyframe: Keyframe) -> Array:
+        """Each camera's pose at its exposure, by the estimator's refined calibration if it has one."""
+        return keyframe.T_imu_cameras if len(keyframe.T_imu_cameras) == len(self._views) else self._T_imu_camera
+
     def _depths(self, found: Keypoints, camera: int, others: list[int], keyframe: Keyframe) -> tuple[Array, Array]:
         """From the other cameras; failing that, from an earlier keyframe; and from the tracked landmarks."""
-        view, T_camera_imu = self._views[camera], inverse(self._T_imu_camera[camera])
+        view, T_imu_camera = self._views[camera], self._mounts(keyframe)
+        T_camera_imu = inverse(T_imu_camera[camera])
         estimates = [_borrow_depths(found.bearings, transform(T_camera_imu, keyframe.points))]
         for other in others:
-            T_camera_other, other_view = T_camera_imu @ self._T_imu_camera[other], self._views[other]
+            T_camera_other, other_view = T_camera_imu @ T_imu_camera[other], self._views[other]
             if np.linalg.norm(T_camera_other[:3, 3]) > _MIN_BASELINE_M:
                 estimates.append(stereo.measure_depths(found, view, other_view, other_view.pyramid, T_camera_other))
         if not any(np.isfinite(sigmas).any() for _, sigmas in estimates[1:]):
@@ -121,11 +127,11 @@ class Describer:
         return inverse_depths[best], sigmas[best]
 
     def _depths_from_motion(self, found: Keypoints, camera: int, keyframe: Keyframe) -> list[tuple[Array, Array]]:
-        view, T_imu_camera = self._views[camera], self._T_imu_camera[camera]
+        view, T_camera_odom = self._views[camera], inverse(keyframe.T_odom_imu @ self._mounts(keyframe)[camera])
         least, best, most = _EARLIER_BASELINE_M
         options = []
         for earlier in self._earlier:
-            T_camera_other = inverse(keyframe.T_odom_imu @ T_imu_camera) @ earlier.T_odom_imu @ T_imu_camera
+            T_camera_other = T_camera_odom @ earlier.T_odom_imu @ self._mounts(earlier.keyframe)[camera]
             baseline, image = float(np.linalg.norm(T_camera_other[:3, 3])), earlier.images.images[camera]
             if least < baseline < most and image is not None:
                 turn = np.arccos(min(T_camera_other[2, 2], 1.0))
