@@ -16,6 +16,7 @@ from d2swarm_core.streams.faults import Faults
 _NS_PER_UNIT = {"ns": 1, "us": 10**3, "µs": 10**3, "ms": 10**6, "s": 10**9, "sec": 10**9}
 _NUMBER = re.compile(r"[-+]?(\d{1,30}([.,]\d{0,30})?|[.,]\d{1,30})([eE][-+]?\d{1,2})?")
 _STAMP_NAME = re.compile(r"time|stamp|^t\b|^t_")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's error, such as #REF!
 _HEAD_ROWS = 60
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None})
 
@@ -49,13 +50,13 @@ class Table:
     def rows(self, faults: Faults) -> Iterator[tuple[int, list[str]]]:
         """The stamp in ns and the cells of each row. A row that has no stamp or another width is noted and skipped."""
         for number, line in self._lines():
-            if number <= self._header_line or line.startswith("#"):
+            if number <= self._header_line or _COMMENT.match(line):
                 continue
             cells = self._cells(line, self._separator)
             stamp = self._stamp(cells)
             if stamp is not None and len(cells) == self.width and abs(t_ns := int(stamp * self._ns_per_unit)) < 2**62:
                 yield t_ns, cells
-            elif re.search(r"\d{3}", line):  # a row of units, or the header again, holds no data
+            elif number > self._first_line or re.search(r"\d{3}", line):  # units may stand under the header
                 text = f"{self.path}, line {number} is not a stamp and {self.width - 1} values; skipped: {line[:60]!r}."
                 faults.note(f"{self.path.parent.name}: unreadable row", text)
 
