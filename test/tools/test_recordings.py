@@ -176,6 +176,22 @@ def test_ambiguous_tables_are_refused(change, words, tmp_path):
         opened(rewrites.retyped(change)(CLIP, tmp_path))
 
 
+def test_uwb_ranges(tmp_path):
+    messages = Messages()
+    rows = [(t_ns, distance) for (t_ns, _), distance in zip(CLIP.frames[0], [2.5, np.nan, -1.0, 3.0], strict=False)]
+    assert not opened(write_folder(CLIP, tmp_path / "folder")).has_ranges
+    (tmp_path / "folder/mav0/uwb0").mkdir()
+    (tmp_path / "folder/mav0/uwb0/data.csv").write_text("".join(f"{t_ns},{distance}\n" for t_ns, distance in rows))
+    events = [
+        (t, "/uwb", messages.make("sensor_msgs/Range", messages.header(t, ""), 0, 0, 0, 0, d, 0)) for t, d in rows
+    ]
+    for path in (tmp_path / "folder", messages.write(events + messages.of_clip(CLIP), tmp_path / "bag")):
+        recording = opened(path)
+        assert recording.has_ranges
+        assert list(recording.ranges()) == [rows[0], rows[3]]
+        assert recording.skipped == {"uwb: no distance": 2}
+
+
 def test_ground_truth_from_either_format(tmp_path):
     assert opened(write_folder(CLIP, tmp_path)).ground_truth() is None
     (tmp_path / "mav0/mocap0").mkdir()

@@ -58,6 +58,15 @@ def choose_topics(types: Mapping[str, str], settings: InputSettings, calibration
     return SensorTopics(imu, _choose_cameras(images, pictures, calibration))
 
 
+def range_topic(types: Mapping[str, str], settings: InputSettings) -> str:
+    """The topic of the UWB range to the other drone, or empty text. Other Range topics are altimeters."""
+    topics = sorted(topic for topic, name in types.items() if name == "sensor_msgs/msg/Range")
+    if settings.uwb_topic:
+        return _required("Range", settings.uwb_topic, topics)
+    likely = [topic for topic in topics if "uwb" in topic.lower()]
+    return likely[0] if len(likely) == 1 else ""
+
+
 def camera_info_topic(image_topic: str, types: Mapping[str, str]) -> str:
     """The CameraInfo topic that goes with an image topic by ROS's convention, or empty text."""
     base = image_topic.removesuffix("/compressed")

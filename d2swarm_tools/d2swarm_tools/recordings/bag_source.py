@@ -19,7 +19,7 @@ from d2swarm_core.rig import Rig
 from d2swarm_core.settings.inputs import InputSettings
 from d2swarm_core.streams.faults import Faults
 from d2swarm_core.streams.imu import Sample, imu_sample
-from d2swarm_core.streams.selection import camera_info_topic, choose_topics, sensor_kind
+from d2swarm_core.streams.selection import camera_info_topic, choose_topics, range_topic, sensor_kind
 from d2swarm_core.streams.stamps import StampGuard, stamp_ns
 from d2swarm_frontend.lidar.clouds import CloudDecoder
 from d2swarm_tools.recordings.bags import Bag
@@ -47,12 +47,13 @@ class BagSource(Source):
         self._known: list[_Frame] = []  # frames from the start, as far as they have been read
         try:
             self.topics = choose_topics(self._bag.types, settings, given)
+            self._range_topic = range_topic(self._bag.types, settings)
             self.calibration = self._lidar_calibration(given) if self.topics.lidar else self._camera_calibration(given)
         except InputError as error:
             raise UnusableBagError(f"{paths[0]}: {error}", self._bag) from error
         self._sensors = {self.topics.imu: IMU} | {topic: n for n, topic in enumerate(self.topics.cameras)}
         self._sensors |= {self.topics.lidar: LIDAR} if self.topics.lidar else {}
-        self.camera_streams = len(self.topics.cameras)
+        self.camera_streams, self.has_ranges = len(self.topics.cameras), bool(self._range_topic)
         beside = (
             ("groundtruth.tum", "../groundtruth.tum")
             if find(paths[0].parent, "metadata.yaml")
@@ -83,6 +84,9 @@ class BagSource(Source):
         from_ns = max((log_ns for t_ns, log_ns in self._known if t_ns < start_ns - OVERRUN_NS), default=0)
         raws = (raw for raw, _ in self._raw(self._sensors, from_ns, faults))
         return stretch(raws, attrgetter("t_ns"), start_ns, end_ns)
+
+    def ranges(self, faults: Faults) -> Iterator[tuple[int, float]]:
+        return ((stamp_ns(message), float(message.range)) for message in self._messages(self._range_topic))
 
     def imu_survey(self) -> list[Sample]:
         messages = islice(self._messages(self.topics.imu), _SURVEY_SAMPLES)

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 from rosbags import rosbag1, rosbag2
 from rosbags.rosbag1 import reader as ros1_storage
 from rosbags.rosbag2 import storage_mcap
+from rosbags.serde import SerdeError
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
@@ -138,6 +140,9 @@ class Bag:
             if self._is_ros1:
                 return store.deserialize_ros1(record.data, name)
             data = decompress(record.data, "zstd") if record.data.startswith(ZSTD_MAGIC) else record.data
+            if name == "sensor_msgs/msg/Range":  # Humble's lacks the last field
+                with suppress(SerdeError):
+                    return store.deserialize_cdr(bytes(data) + bytes(4), name)
             return store.deserialize_cdr(data, name)
         except InputError:
             raise

@@ -48,6 +48,8 @@ class FolderSource(Source):
         self.camera_streams = len(self._listings)
         exposures = [(index, t_ns, 0) for index, listing in enumerate(self._listings) for t_ns, _ in listing]
         self._frames_ns = np.array([t_ns for t_ns, _ in frames_among(sorted(exposures, key=itemgetter(1)))], np.int64)
+        self._range_file = find(mav0, "uwb0/data.csv")
+        self.has_ranges = self._range_file is not None
         self.truth_file = next((path for name in _TRUTH_FILES if (path := find(mav0, name))), None)
 
     def span(self, start_s: float, end_s: float) -> Span | None:
@@ -62,6 +64,12 @@ class FolderSource(Source):
         # A wild stamp must not hold up its stream: it takes its place by the stamp of the next.
         paced = ((min(raw.t_ns, after.t_ns), raw) for raw, after in pairwise(chain(imu, [Raw(IMU, 2**63, None)])))
         return (raw for _, raw in heapq.merge(paced, *cameras, key=itemgetter(0)))
+
+    def ranges(self, faults: Faults) -> Iterator[tuple[int, float]]:
+        if self._range_file:
+            table = Table(self._range_file, shortest_step_s=1e-3)
+            (column,) = table.columns(["range|dist"])
+            yield from ((t_ns, to_float(cells[column])) for t_ns, cells in table.rows(faults))
 
     def imu_survey(self) -> list[Sample]:
         samples = list(islice(self._imu_samples(-(2**62), 2**62, Faults()), _SURVEY_SAMPLES))

@@ -1,5 +1,6 @@
 """One drone's recording, or a slice of it, as a stream of checked messages."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
@@ -15,6 +16,7 @@ from d2swarm_core.streams.cameras import SYNC_TOLERANCE_NS, CameraSynchroniser, 
 from d2swarm_core.streams.faults import Faults, seconds
 from d2swarm_core.streams.images import ImageDecoder
 from d2swarm_core.streams.imu import ImuGuard, Sample
+from d2swarm_core.streams.stamps import StampGuard
 from d2swarm_tools.recordings.ordering import MAX_WAIT_NS, in_time_order
 from d2swarm_tools.recordings.source import IMU, LIDAR, OVERRUN_NS, Source, Span
 from d2swarm_tools.recordings.truth import read_poses
@@ -30,6 +32,7 @@ class Recording:
         self.name, self.source, self.is_slice, self._settings = name, source, is_slice, settings
         self.start_ns, self.end_ns, self.frame_count = span
         self.rig: Rig = source.calibration.rig
+        self.has_ranges = source.has_ranges
         self.faults = Faults()  # of the latest call of `messages`
         self._warnings = [*source.calibration.warnings, *source.warnings]
         survey = source.imu_survey()
@@ -58,6 +61,15 @@ class Recording:
         """
         self.faults = Faults()
         return in_time_order(self._checked(max(self.start_ns, start_ns or 0)), self.faults)
+
+    def ranges(self, start_ns: int | None = None) -> Iterator[tuple[int, float]]:
+        """The stamp and the distance in metres of each UWB range to the other drone, in time order."""
+        guard, first_ns = StampGuard[float]("uwb", self.faults), max(self.start_ns, start_ns or 0)
+        for t_ns, distance_m in self.source.ranges(self.faults):
+            if 0 < distance_m < math.inf:
+                yield from (each for each in guard.add(t_ns, distance_m) if first_ns <= each[0] <= self.end_ns)
+            elif first_ns <= t_ns <= self.end_ns:
+                self.faults.note("uwb: no distance", f"uwb: the range at {seconds(t_ns)} is {distance_m}; skipped.")
 
     def _checked(self, start_ns: int) -> Iterator[Sample | Images | Scan]:
         imu = ImuGuard(self._settings, self.faults)

@@ -69,6 +69,7 @@ class Source(ABC):
 
     calibration: Calibration
     camera_streams: int
+    has_ranges: bool
     truth_file: Path | None
     warnings: list[str]
 
@@ -79,6 +80,10 @@ class Source(ABC):
     @abstractmethod
     def read(self, start_ns: int, end_ns: int, faults: Faults) -> Iterator[Raw]:
         """At least all that is stamped in this stretch, in the order of recording."""
+
+    @abstractmethod
+    def ranges(self, faults: Faults) -> Iterator[tuple[int, float]]:
+        """The stamp and distance of each UWB range, unchecked."""
 
     @abstractmethod
     def imu_survey(self) -> list[Sample]:
