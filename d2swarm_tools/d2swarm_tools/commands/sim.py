@@ -13,7 +13,9 @@ def command(
         str, typer.Argument(metavar="SCENARIO", help="room (stereo cameras), forest or corridor (LiDAR).")
     ],
     out: Out,
-    drones: Annotated[int, typer.Option(metavar="N", min=1, max=100, help="How many fly.")] = 3,
+    drones: Annotated[
+        int | None, typer.Option(metavar="N", min=1, max=100, help="How many fly; by default, what suits the scenario.")
+    ] = None,
     seconds: Annotated[
         float | None,
         typer.Option(metavar="S", min=1, max=7200, help="For how long; by default, what suits the scenario."),

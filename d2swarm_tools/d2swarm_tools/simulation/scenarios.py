@@ -55,6 +55,7 @@ def _lidar(name: str, drones: int, seconds: float, seed: int) -> list[Flown]:
 class Scenario(NamedTuple):
     fly: Callable[[int, float, int], list[Flown]]  # from the number of drones, the seconds and the seed
     default_seconds: float
+    default_drones: int = 3
 
 
 SCENARIOS = {
@@ -67,7 +68,7 @@ SCENARIOS = {
 def simulate(
     scenario: str,
     out: Path,
-    drones: int,
+    drones: int | None = None,
     seconds: float | None = None,
     seed: int = 0,
     proceed: Callable[[int, int], bool] = lambda frames, total: True,
@@ -75,7 +76,8 @@ def simulate(
     """Write the recordings out/uav<i>, each with groundtruth.tum. If `proceed` says False, they end there."""
     if scenario not in SCENARIOS:
         raise InputError(f"There is no scenario '{scenario}'. Choose from: {', '.join(SCENARIOS)}.")
-    swarm = SCENARIOS[scenario].fly(drones, seconds or SCENARIOS[scenario].default_seconds, seed)
+    chosen = SCENARIOS[scenario]
+    swarm = chosen.fly(drones or chosen.default_drones, seconds or chosen.default_seconds, seed)
     folders = _empty_folders(out, len(swarm))
     with contextlib.ExitStack() as stack:
         writers = []
