@@ -1,5 +1,6 @@
 """`d2swarm run`."""
 
+import gc
 import sys
 from typing import Annotated
 
@@ -32,10 +33,13 @@ def command(
     workers: Workers = 0,
 ) -> None:
     """Replay recordings as a swarm, and write poses and a report."""
+    gc.disable()  # importing makes many objects and no garbage, so collecting would only delay the start
     from d2swarm_tools.replay.recorded import replay_recordings
     from d2swarm_tools.report.terminal import present, progress_bar
     from d2swarm_tools.run_folder.loader import load_run
 
+    gc.freeze()
+    gc.enable()
     settings = settings_from(config, [*(assignments or ()), *["dense.enabled=true"] * dense], loss, delay)
     with progress_bar(
         "Preparing (the first run compiles for a few minutes)", "Replaying frames", resume=True

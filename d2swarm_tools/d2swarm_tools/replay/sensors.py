@@ -3,13 +3,21 @@
 import dataclasses
 from typing import Any
 
+from d2swarm_core.messages.baseline import RANGES, UwbRange
 from d2swarm_core.messages.sensors import IMAGES, IMU, SCANS, Images, ImuSamples, Scan
 from d2swarm_core.messages.status import EVENTS, Event
 from d2swarm_core.messages.tracks import TRACKS, Tracks
 from d2swarm_core.topics import Topic
 
 FRAME_TOPICS: frozenset[Topic[Any]] = frozenset({IMAGES, SCANS, TRACKS})
-_TOPICS: dict[type, Topic[Any]] = {ImuSamples: IMU, Images: IMAGES, Scan: SCANS, Tracks: TRACKS, Event: EVENTS}
+_TOPICS: dict[type, Topic[Any]] = {
+    ImuSamples: IMU,
+    Images: IMAGES,
+    Scan: SCANS,
+    Tracks: TRACKS,
+    UwbRange: RANGES,
+    Event: EVENTS,
+}
 
 
 def timed(item: Any, offset_ns: int) -> tuple[int, Topic[Any], Any]:

@@ -9,6 +9,7 @@ import yaml
 
 from d2swarm_core.arrays import Array
 from d2swarm_core.lenses import RadialTangential
+from d2swarm_core.messages.baseline import UwbRange
 from d2swarm_core.messages.sensors import Images, ImuSamples
 from d2swarm_core.rig import Camera, ImuNoise, Rig
 from d2swarm_tools.run_folder.owned import OwnedFolder
@@ -20,24 +21,31 @@ _IMU_HEADER = (
 _JPEG = (cv2.IMWRITE_JPEG_QUALITY, 88)
 
 
-def write_euroc(folder: OwnedFolder, rig: Rig, messages: Iterable[ImuSamples | Images]) -> Generator[int, None, None]:
+def write_euroc(
+    folder: OwnedFolder, rig: Rig, messages: Iterable[ImuSamples | Images | UwbRange]
+) -> Generator[int, None, None]:
     """Yields the stamp of each frame that is written. Closed early, it leaves a shorter recording."""
     folder.write("mav0/imu0/sensor.yaml", _imu_sensor(rig.imu))
     for k, camera in enumerate(rig.cameras):
         folder.write(f"mav0/cam{k}/sensor.yaml", _camera_sensor(camera))
     imu_rows, frame_rows = [_IMU_HEADER], ["#timestamp [ns],filename\n"]
+    range_rows: list[str] = []
     try:
         for message in messages:
             if isinstance(message, ImuSamples):
                 for t_ns, values in zip(message.t_ns, np.hstack([message.gyro, message.accel]), strict=True):
                     imu_rows.append(f"{t_ns}," + ",".join(f"{value:.8f}" for value in values) + "\n")
-                continue
-            name = f"{message.t_ns}.jpg"
-            for k, image in enumerate(message.images):
-                folder.claim(f"mav0/cam{k}/data/{name}").write_bytes(cv2.imencode(".jpg", image, _JPEG)[1])
-            frame_rows.append(f"{message.t_ns},{name}\n")
-            yield message.t_ns
+            elif isinstance(message, UwbRange):
+                range_rows.append(f"{message.t_ns},{message.distance_m:.4f}\n")
+            else:
+                name = f"{message.t_ns}.jpg"
+                for k, image in enumerate(message.images):
+                    folder.claim(f"mav0/cam{k}/data/{name}").write_bytes(cv2.imencode(".jpg", image, _JPEG)[1])
+                frame_rows.append(f"{message.t_ns},{name}\n")
+                yield message.t_ns
     finally:
+        if range_rows:
+            folder.write("mav0/uwb0/data.csv", "#timestamp [ns],range [m]\n" + "".join(range_rows))
         folder.write("mav0/imu0/data.csv", "".join(imu_rows))
         for k in range(len(rig.cameras)):
             folder.write(f"mav0/cam{k}/data.csv", "".join(frame_rows))
