@@ -3,7 +3,7 @@
 import numpy as np
 
 from d2swarm_core.arrays import Array
-from d2swarm_pgo.geometry import nearest_rotation, perturbation
+from d2swarm_pgo.geometry import nearest_rotation, perturbation, perturbed
 from d2swarm_pgo.graph import PoseGraph
 from d2swarm_pgo.link import POSES, ROTATIONS
 from d2swarm_pgo.rotations import RotationSolver
@@ -21,6 +21,7 @@ class Agent:
         self.disagreement_m = 0.0  # the root mean square of the shared positions' residuals
         self.freedoms = tuning.freedoms
         self.work = 0.0  # of the last round
+        self._held_step: Array | None = None
         self._pose_solver: PoseSolver | None = None
         self._rotation_solver: RotationSolver | None = None
 
@@ -53,13 +54,32 @@ class Agent:
         self.disagreement_m = float(np.sqrt(np.mean(distances**2))) if len(distances) else 0.0
         return max(change, distances.max(initial=0.0))
 
+    def linear_round(self) -> None:
+        """A round on the linearised problem, which is convex, and so bears penalties far lower than Eq. 32 does."""
+        T, step = self.graph.nodes.T, self._solver(0).linear_step(self._pulls(0))
+        for link in self.swarm.links.values():
+            link.update_duals(0, lambda nodes, T_base: perturbation(T[nodes], T_base) + step[nodes])
+        self._held_step = step
+
     def solve_locally(self, first: int = 0) -> float:
         """One step on Eq. 25. Returns the largest change."""
+        self._take_held_step()
+        solver = self._solver(first)
+        change, self.work = solver.step(self._pulls(first)), solver.work
+        return change
+
+    def _take_held_step(self) -> None:
+        """Go where the last linear round pointed. Positions move straight, as the duals assume."""
+        if self._held_step is not None:
+            T, step = self.graph.nodes.T[: len(self._held_step)], self._held_step
+            T[:, :3, :3] = perturbed(T, step)[:, :3, :3]
+            T[:, :3, 3] += step[:, 3:]
+            self._held_step = None
+
+    def _solver(self, first: int) -> PoseSolver:
         if not (self._pose_solver and self._pose_solver.fits(first, self.freedoms)):
             self._pose_solver = PoseSolver(self.graph, first, self.freedoms, self._tuning.tilt_weight)
-        change = self._pose_solver.step(self._pulls(first))
-        self.work = self._pose_solver.work
-        return change
+        return self._pose_solver
 
     def _pulls(self, first: int) -> Pulls:
         width = 9 if self.swarm.stage == ROTATIONS else 6

@@ -1,7 +1,6 @@
 """A robot that is given its share of a graph file at the start, and learns the rest from its teammates."""
 
 import itertools
-import math
 
 import numpy as np
 
@@ -15,7 +14,9 @@ from d2swarm_pgo.graph import RIGID
 from d2swarm_pgo.link import ROTATIONS
 from d2swarm_pgo.tuning import for_file
 
-_MOST_ROUNDS_PER_PENALTY = 30
+_LEVELS = 4  # of the penalty, in one sweep from low to high
+_LEAST_SWEEPS = 7
+_MOST_ROUNDS_PER_SWEEP = 120
 _PRIORS_MAP = 1  # the frame of a file's priors: lower than any segment's id
 
 
@@ -26,8 +27,9 @@ class Robot:
         tuning = for_file(problem.planar)
         self.agent = Agent(robot, tuning, stage=ROTATIONS)
         self._robot, self._freedoms = robot, tuning.freedoms
-        self._round, self._rounds_per_penalty = 0, min(max(rounds // 21, 1), _MOST_ROUNDS_PER_PENALTY)
-        self._penalties = _penalty_cycle(len(problem.ids) / problem.robots[-1])
+        self._round, self._rounds = 0, rounds
+        self._sweeps = max(min(_LEAST_SWEEPS, rounds // _LEVELS), rounds // _MOST_ROUNDS_PER_SWEEP, 1)
+        self._poses_per_robot = len(problem.ids) / problem.robots[-1]
         self._own = np.flatnonzero(problem.robots == robot)
         odometry = self._add_poses(problem)
         held = np.flatnonzero(problem.robots[problem.a] == robot)
@@ -38,18 +40,20 @@ class Robot:
     def round(self) -> list[GraphUpdate]:
         """One local update, and the messages that follow from it."""
         agent = self.agent
-        sweep, level = divmod(self._round // self._rounds_per_penalty, len(self._penalties))
+        sweep, level = divmod(self._round * self._sweeps * _LEVELS // self._rounds, _LEVELS)
+        penalty = _penalty(self._poses_per_robot, sweep, level)
         for link in agent.swarm.links.values():
-            link.scale_penalties(self._penalties[level])
+            link.scale_penalties(penalty)
+        agent.freedoms = 3 if sweep == 1 else self._freedoms  # large gaps between positions would twist the rotations
         if sweep == 0:
             agent.rotation_round()
         elif agent.swarm.stage == ROTATIONS:
             agent.end_rotation_stage()
             # Without an anchor, the whole graph need not move to meet it, and agrees sooner.
             agent.graph.nodes.pin_weight[agent.graph.nodes.map_id != _PRIORS_MAP] = 0.0
+        elif level < _LEVELS - 1:
+            agent.linear_round()
         else:
-            # Positions agree first: large gaps between them would twist the rotations.
-            agent.freedoms = 3 if sweep == 1 else self._freedoms
             agent.pose_round()
         self._round += 1
         agent.swarm.take_news()
@@ -102,17 +106,16 @@ class Robot:
             for id_ in problem.ids[poses].tolist():
                 self.agent.swarm.link(teammate).want(id_)
         a, b = node_of_pose[problem.a[edges]], node_of_pose[far]
-        self.agent.swarm.connect(a, b, problem.T_a_b[edges], problem.information[edges], robust=False)
+        self.agent.swarm.connect(a, b, problem.T_a_b[edges], problem.information[edges])
 
 
-def _penalty_cycle(poses_per_robot: float) -> list[float]:
-    """Shares of the Hessian's diagonal. A low one settles long bends, and a high one local differences.
+def _penalty(poses_per_robot: float, sweep: int, level: int) -> float:
+    """A share of the Hessian's diagonal. Low ones settle the long bends of a chain, and high ones local differences.
 
-    Short chains have no long bends, and a low penalty would let the rotations of a noisy one run away.
+    Lowering the penalty magnifies what is still wrong in the duals, so the first sweeps do not go as low as later ones.
     """
-    low = min(1.0, 2 / poses_per_robot)
-    high = max(3 * low, 0.15)
-    return [low, math.sqrt(low * high), high]
+    low = min(2 / poses_per_robot, 1.0) ** np.interp(sweep, [2, 5], [1.0, 1.35])
+    return float(np.geomspace(low, max(3 * low, 0.15), _LEVELS)[level])
 
 
 def _loop_edge(problem: Problem, edge: int) -> LoopEdge:

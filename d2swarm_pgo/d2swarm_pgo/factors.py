@@ -11,8 +11,6 @@ import numpy as np
 from d2swarm_core import lie
 from d2swarm_core.arrays import Array, kernel
 
-CAUCHY_CHI2 = 9.0  # the squared Mahalanobis distance at which a loop edge has lost half of its weight
-
 
 @kernel
 def _linearise_edge(T_a: Array, T_b: Array, T_a_b: Array, residual: Array, J: Array, M: Array, E: Array) -> None:
@@ -61,7 +59,7 @@ def edge_cost(
     b: Array,
     T_a_b: Array,
     information: Array,
-    robust: Array,
+    cauchy: Array,
     gradient: Array,
     slots: Array,
     blocks: Array,
@@ -82,8 +80,8 @@ def edge_cost(
             for k in range(6):
                 force[i] += information[e, i, k] * residual[k]
             chi2 += force[i] * residual[i]
-        weight = 1 / (1 + chi2 / CAUCHY_CHI2) if robust[e] else 1.0
-        cost += 0.5 * (CAUCHY_CHI2 * math.log1p(chi2 / CAUCHY_CHI2) if robust[e] else chi2)
+        weight = 1 / (1 + chi2 / cauchy[e]) if cauchy[e] else 1.0
+        cost += 0.5 * (cauchy[e] * math.log1p(chi2 / cauchy[e]) if cauchy[e] else chi2)
         for end in range(2):
             row = (b[e] if end else a[e]) - first
             if row >= 0:

@@ -28,7 +28,8 @@ class PoseGraph:
             pin_weight=np.zeros(6),
             first_edge=0,  # no earlier edge touches this node or a later one
         )
-        self.edges = Table(a=0, b=0, T_a_b=np.eye(4), information=np.eye(6), robust=False)
+        # `cauchy` is the χ² at which an edge has lost half of its weight; 0 for one that is beyond doubt.
+        self.edges = Table(a=0, b=0, T_a_b=np.eye(4), information=np.eye(6), cauchy=0.0)
         self.index: dict[tuple[int, int], int] = {}  # by drone and keyframe id
 
     def add_nodes(self, drone: int, ids: Array, **columns: Array | float) -> Array:
@@ -36,12 +37,12 @@ class PoseGraph:
         self.index.update(((drone, id_), node) for id_, node in zip(ids.tolist(), nodes.tolist(), strict=True))
         return nodes
 
-    def add_edges(self, a: Array, b: Array, T_a_b: Array, information: Array, robust: bool) -> None:
+    def add_edges(self, a: Array, b: Array, T_a_b: Array, information: Array, cauchy: float = 0.0) -> None:
         diagonal = np.diagonal(information, axis1=1, axis2=2).reshape(-1, 2, 3).mean(2)
         np.add.at(self.nodes.stiffness, b, diagonal)
         diagonal[:, 0] += 2 / 3 * diagonal[:, 1] * np.square(T_a_b[:, :3, 3]).sum(1)
         np.add.at(self.nodes.stiffness, a, diagonal)
-        self.edges.append(len(a), a=a, b=b, T_a_b=T_a_b, information=information, robust=robust)
+        self.edges.append(len(a), a=a, b=b, T_a_b=T_a_b, information=information, cauchy=cauchy)
 
     def start_segment(self, drone: int, id_: int, segment: int, T_odom: Array, T_map: Array) -> int:
         """The first keyframe holds the new map in place, until that map joins another."""
@@ -62,7 +63,7 @@ class PoseGraph:
             T_odom=T_odom,
             drift=nodes.drift[last] + carried(T_odom, step_covariance),
         )
-        self.add_edges(np.array([last]), added, step[None], np.linalg.inv(step_covariance)[None], robust=False)
+        self.add_edges(np.array([last]), added, step[None], np.linalg.inv(step_covariance)[None])
         return int(added[0])
 
     def T_map_odom(self, node: int) -> Array:

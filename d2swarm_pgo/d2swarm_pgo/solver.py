@@ -51,7 +51,7 @@ class PoseSolver:
         self._shape = first, freedoms, len(graph.nodes), len(graph.edges)
         self._count = count = len(graph.nodes) - first
         edges, start = graph.edges, graph.nodes.first_edge[first]
-        self._edges = [column[start:] for column in (edges.a, edges.b, edges.T_a_b, edges.information, edges.robust)]
+        self._edges = [column[start:] for column in (edges.a, edges.b, edges.T_a_b, edges.information, edges.cauchy)]
 
         a, b = self._edges[0] - first, self._edges[1] - first
         rows, columns = np.column_stack([a, a, b, b]), np.column_stack([a, b, a, b])
@@ -75,18 +75,21 @@ class PoseSolver:
             change = self._descend(pulls, self._factor, *self.cost(pulls), tries=1, least_gain=0.6)
             if change is not None:
                 return change
-        blocks = np.zeros((len(self._pattern[0]), 6, 6))
-        cost, gradient = self.cost(pulls, blocks)
-        self._factor, self._pull_weight = self._factorised(blocks), pulls.weight.sum()
-        self.work += self._factor.nnz
-        return self._descend(pulls, self._factor, cost, gradient, tries=_HALVINGS, least_gain=0.0) or 0.0
+        return self._descend(pulls, *self._linearise(pulls), tries=_HALVINGS, least_gain=0.0) or 0.0
+
+    def linear_step(self, pulls: Pulls) -> Array:
+        """The step that solves the problem as linearised at the present poses. It is not taken."""
+        if self._factor and pulls.weight.sum() == self._pull_weight:
+            return self._solve(self._factor, self.cost(pulls)[1])
+        factor, _, gradient = self._linearise(pulls)
+        return self._solve(factor, gradient)
 
     def cost(self, pulls: Pulls, blocks: Array = _NO_BLOCKS) -> tuple[float, Array]:
         """The cost and its gradient. The Hessian is added to `blocks`, if given."""
         T = self._graph.nodes.T
         gradient, curvature = np.zeros((self._count, 6)), np.zeros((self._count, 6))
-        a, b, T_a_b, information, robust = self._edges
-        cost = edge_cost(T, a, b, T_a_b, information, robust, gradient, self._slots, blocks)
+        a, b, T_a_b, information, cauchy = self._edges
+        cost = edge_cost(T, a, b, T_a_b, information, cauchy, gradient, self._slots, blocks)
 
         rows = pulls.nodes - self.first
         cost += pull_cost(perturbation(T[pulls.nodes], pulls.T_base), pulls.target, pulls.weight, rows, gradient)
@@ -107,20 +110,28 @@ class PoseSolver:
         up[:, 2] -= 1
         return 0.5 * self._tilt_weight * float(np.vdot(up, up))
 
-    def _factorised(self, blocks: Array) -> SuperLU:
+    def _linearise(self, pulls: Pulls) -> tuple[SuperLU, float, Array]:
+        blocks = np.zeros((len(self._pattern[0]), 6, 6))
+        cost, gradient = self.cost(pulls, blocks)
         entries = blocks.reshape(-1, 36)
         entries[self._diagonal, ::7] = entries[self._diagonal, ::7] * (1 + _DAMPING) + _DAMPING
         rows = sparse.bsr_array((blocks[:, self._axes, self._axes], *self._pattern)).tocsr()
-        return factorise(rows.T)
+        self._factor, self._pull_weight = factorise(rows.T), pulls.weight.sum()
+        self.work += self._factor.nnz
+        return self._factor, cost, gradient
+
+    def _solve(self, factor: SuperLU, gradient: Array) -> Array:
+        delta = np.zeros_like(gradient)
+        delta[:, self._axes] = -factor.solve(gradient[:, self._axes].ravel()).reshape(self._count, -1)
+        self.work += 0.1 * factor.nnz
+        return delta
 
     def _descend(
         self, pulls: Pulls, factor: SuperLU, cost: float, gradient: Array, tries: int, least_gain: float
     ) -> float | None:
         """Take the step, halved until it gains enough of what it promised. Without success, change nothing."""
         T = self._graph.nodes.T[self.first :]
-        T_before, delta = T.copy(), np.zeros_like(gradient)
-        delta[:, self._axes] = -factor.solve(gradient[:, self._axes].ravel()).reshape(self._count, -1)
-        self.work += 0.1 * factor.nnz
+        T_before, delta = T.copy(), self._solve(factor, gradient)
         promised = -0.5 * np.vdot(gradient, delta)
         for _ in range(tries):
             T[:] = perturbed(T_before, delta)

@@ -100,10 +100,10 @@ class SwarmGraph:
     def _accept(self, loops: list[Loop]) -> None:
         if loops:
             a, b, T_a_b, covariances = map(np.array, zip(*loops, strict=True))
-            self.connect(a, b, T_a_b, np.linalg.inv(covariances), robust=True)
+            self.connect(a, b, T_a_b, np.linalg.inv(covariances), self._tuning.cauchy_chi2)
             self._news.loops.extend(loops)
 
-    def connect(self, a: Array, b: Array, T_a_b: Array, information: Array, robust: bool) -> None:
+    def connect(self, a: Array, b: Array, T_a_b: Array, information: Array, cauchy: float = 0.0) -> None:
         """Add edges that are believed: place the copies that they reach, and merge the maps that they join."""
         nodes, level = self.graph.nodes, self._tuning.tilt_weight > 0
         for near, far, T_near_far in ((a, b, T_a_b), (b, a, lie.inverse(T_a_b))):
@@ -118,7 +118,7 @@ class SwarmGraph:
                 self._merge(map_b, map_a, T_map_a_map_b)
             else:
                 self._merge(map_a, map_b, lie.inverse(T_map_a_map_b))
-        self.graph.add_edges(a, b, T_a_b, information, robust)
+        self.graph.add_edges(a, b, T_a_b, information, cauchy)
         self._reconcile()
 
     def _place(self, copies: Array, map_ids: Array, T: Array) -> None:

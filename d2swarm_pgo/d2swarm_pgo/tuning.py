@@ -6,6 +6,7 @@ from d2swarm_core.settings.pgo import PgoSettings
 from d2swarm_pgo.noise import TILT_SIGMA
 
 _NO_LIMIT = 2**30
+_CHI2_99_PERCENT = 16.8  # with six degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,8 @@ class Tuning:
     offers_per_message: int
     duals_per_message: int
     jury_seats: int
-    jury_chi2: float
+    jury_chi2: float  # two loop edges agree if their cycle's χ² is lower
+    cauchy_chi2: float  # at which a loop edge has lost half of its weight
     edges_to_merge: int
 
 
@@ -32,7 +34,8 @@ def in_flight(settings: PgoSettings) -> Tuning:
         offers_per_message=4,
         duals_per_message=40,
         jury_seats=24,
-        jury_chi2=30,
+        jury_chi2=30.0,
+        cauchy_chi2=9.0,
         edges_to_merge=settings.edges_to_merge,
     )
 
@@ -47,6 +50,7 @@ def for_file(planar: bool) -> Tuning:
         offers_per_message=_NO_LIMIT,
         duals_per_message=_NO_LIMIT,
         jury_seats=500,
-        jury_chi2=16.8,
+        jury_chi2=_CHI2_99_PERCENT,
+        cauchy_chi2=_CHI2_99_PERCENT,
         edges_to_merge=3,
     )
