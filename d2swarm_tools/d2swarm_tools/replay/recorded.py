@@ -16,6 +16,7 @@ from d2swarm_core.settings import Settings
 from d2swarm_sim.radio import Locator
 from d2swarm_tools.doctor import quick_findings
 from d2swarm_tools.drone import choose_estimator, parts
+from d2swarm_tools.pair import require_pair
 from d2swarm_tools.recordings import Recording, open_recording
 from d2swarm_tools.replay import Drone, clocks, replay
 from d2swarm_tools.run_folder import tum
@@ -46,6 +47,7 @@ def replay_recordings(
     cv2.setNumThreads(1)
     saved_map.check(settings)
     recordings = [open_recording(spec, calib, settings) for spec in specs]
+    require_pair(estimator, solo, [recording.has_ranges for recording in recordings])
     flights = [
         _Flight(k + 1, recording, offset_ns, choose_estimator(recording.rig, estimator), warn)
         for k, (recording, offset_ns) in enumerate(zip(recordings, clocks.offsets_ns(recordings), strict=True))
