@@ -73,6 +73,7 @@ class SwarmVins(Component):
         """Solve the first keyframes as one batch, until gravity, speed and biases are known."""
         if self.odometer is None:
             if len(tracks.ids) >= MIN_SIGHTINGS:
+                self._obstacle = health.TOO_EARLY
                 self.odometer = Odometer(tracks, self._inertial, self.rig, self.settings.vins, self._T_odom_imu)
             return
         odometer = self.odometer

@@ -5,6 +5,7 @@ import numpy as np
 from d2swarm_core.arrays import NS_PER_S
 from d2swarm_vins.admm.odometer import MIN_SIGHTINGS, Odometer
 
+TOO_EARLY = "it needs about half a second of images and IMU samples"
 MAX_START_KEYFRAMES = 20
 _MIN_START_NS = 550_000_000
 _MAX_BLIND_NS = 3 * NS_PER_S
@@ -16,7 +17,7 @@ _MAX_SPEED, _MAX_GYRO_BIAS, _MAX_ACCEL_BIAS = 100.0, 0.5, 1.5
 def why_not_ready(odometer: Odometer) -> str | None:
     window, variances = odometer.window, np.diag(odometer.covariance())
     if window.frames[-1]["id"] - window.frames[0]["id"] < _MIN_START_NS:
-        return "it needs about half a second of images and IMU samples"
+        return TOO_EARLY
     if len(window.landmarks) < MIN_SIGHTINGS:
         return f"only {len(window.landmarks)} features are tracked"
     if odometer.inlier_share < _MIN_INLIER_SHARE:

@@ -105,6 +105,6 @@ def add_inertial(frames: Array, H: Array, g: Array, first_column: int) -> None:
             for j in range(2 * FRAME_SIZE):
                 H[at + i, at + j] += block[i, j]
         if frames[n].is_still:
-            for i in range(3):
-                H[at + 21 + i, at + 21 + i] += 1 / _STILL_SIGMA**2
-                g[at + 21 + i] += frames[n].v[i] / _STILL_SIGMA**2
+            for column in range(3):  # the velocity in the IMU's own frame is zero
+                H[at + 21 + column, at + 21 + column] += 1 / _STILL_SIGMA**2
+                g[at + 21 + column] += frames[n].v[column] / _STILL_SIGMA**2

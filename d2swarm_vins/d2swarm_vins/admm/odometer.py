@@ -17,7 +17,7 @@ from d2swarm_vins.admm.window import Window, has_depth, positions
 
 MIN_SIGHTINGS = 10  # with fewer, a frame is blind
 _SLIPPED, _OUTLIER = 6.0, 4.0  # errors in sigmas: of a new sighting; of any sighting after a solve
-_STILL = 0.4  # features that have moved less than this many sigmas since the last keyframe show a drone at rest
+_STILL, _SLOW = 0.7, 0.2  # a drone is at rest below this flow between keyframes, in sigmas, and this speed
 _LEVELLING_NS, _SMOOTHING_NS = NS_PER_S // 10, NS_PER_S // 20
 _FAR_FROM_ORIGIN_M = 20.0
 
@@ -149,6 +149,10 @@ class Odometer:
         """One camera cannot tell rest from a scene at infinity, so rest is stated outright."""
         before = self._keyframe_tracks
         _, old, new = np.intersect1d(before.ids, tracks.ids, return_indices=True)
-        moved = np.linalg.norm(tracks.bearings[new] - before.bearings[old], axis=1) * self._weights[tracks.cameras[new]]
-        is_slow = np.linalg.norm(self.frame["v"]) < 0.2 or len(self.window.frames) < 3
-        return bool(len(moved) >= MIN_SIGHTINGS and is_slow and np.median(moved) < _STILL)
+        is_slow = np.linalg.norm(self.frame["v"]) < _SLOW or len(self.window.frames) < 3
+        if len(new) < MIN_SIGHTINGS or not is_slow:
+            return False
+        bearings = tracks.bearings[new]
+        flow = (bearings - before.bearings[old]) * self._weights[tracks.cameras[new], None]
+        quadrants = (bearings[:, :2] > np.median(bearings[:, :2], axis=0)) @ [1, 2]  # noise averages out in each
+        return all(np.abs(np.median(flow[quadrants == k], axis=0)).max() < _STILL for k in np.unique(quadrants))

@@ -52,22 +52,33 @@ def pose_columns(window: Window) -> Array:
     return np.concatenate([own[:-1], own[-1] + POSE_SIZE * np.arange(len(window.copies))])
 
 
-class _NormalEquations:
+class NormalEquations:
     """H x = -g for the prior, the given sightings, and the inertial factors among the oldest `frames` frames."""
 
     def __init__(self, window: Window, sightings: Array, places: Array, frames: int, extra: int = 0) -> None:
         first, own_cameras = window.calibration.size, len(window.calibration.T_imu_cameras)
         size = first + FRAME_SIZE * len(window.frames) + POSE_SIZE * len(window.copies) + extra
         self.H, self.g = np.zeros((size, size)), np.zeros(size)
-        self.columns = np.append(np.arange(first), pose_columns(window)[:, None] + np.arange(POSE_SIZE))
-        block, W, self.factors = visual.linearise(
+        self._columns = np.append(np.arange(first), pose_columns(window)[:, None] + np.arange(POSE_SIZE))
+        block, W, self._factors = visual.linearise(
             window.views(), window.landmarks, sightings, places, len(window.frames), own_cameras
         )
-        self.W = W.reshape(-1, len(block))
-        block -= self.W.T @ self.W
-        self.H[np.ix_(self.columns, self.columns)], self.g[self.columns] = block[:-1, :-1], block[:-1, -1]
+        self._W = W.reshape(-1, len(block))
+        block -= self._W.T @ self._W
+        self.H[np.ix_(self._columns, self._columns)], self.g[self._columns] = block[:-1, :-1], block[:-1, -1]
         add_inertial(window.frames[:frames], self.H, self.g, first)
         window.prior.add_to(self.H, self.g, window.calibration, window.frames)
+        self._window = window
+
+    def apply(self, step: Array) -> None:
+        """Step the window's states, and its landmarks with them."""
+        window, first = self._window, self._window.calibration.size
+        copies_at = first + FRAME_SIZE * len(window.frames)
+        gradients = self._W @ np.append(step[self._columns], 1.0)
+        visual.retract_landmarks(window.landmarks, self._factors, gradients.reshape(-1, 3))
+        window.calibration = window.calibration.stepped(step[:first])
+        retract_frames(window.frames, step[first:copies_at].reshape(-1, FRAME_SIZE))
+        retract_frames(window.copies, step[copies_at:].reshape(-1, POSE_SIZE))
 
 
 def optimise(window: Window, sightings: Array, iterations: int, penalty: Penalty | None = None) -> Solution:
@@ -76,7 +87,7 @@ def optimise(window: Window, sightings: Array, iterations: int, penalty: Penalty
     copies_at = first + FRAME_SIZE * frames
     penalty_at = copies_at + POSE_SIZE * len(window.copies)
     for _ in range(iterations):
-        system = _NormalEquations(window, sightings, places, frames, penalty.size if penalty else 0)
+        system = NormalEquations(window, sightings, places, frames, penalty.size if penalty else 0)
         if penalty:
             penalty.add_to(system.H, system.g)
         system.H.flat[copies_at * (len(system.g) + 1) :: len(system.g) + 1] += _DAMPING
@@ -84,11 +95,7 @@ def optimise(window: Window, sightings: Array, iterations: int, penalty: Penalty
         step = -cho_solve((factor, True), system.g, check_finite=False)
         if not np.isfinite(step).all():
             raise np.linalg.LinAlgError("the step is not finite")
-        gradients = system.W @ np.append(step[system.columns], 1.0)
-        visual.retract_landmarks(window.landmarks, system.factors, gradients.reshape(-1, 3))
-        window.calibration = window.calibration.stepped(step[:first])
-        retract_frames(window.frames, step[first:copies_at].reshape(-1, FRAME_SIZE))
-        retract_frames(window.copies, step[copies_at:penalty_at].reshape(-1, POSE_SIZE))
+        system.apply(step[:penalty_at])
         if penalty:
             penalty.apply(step[penalty_at:])
     return Solution(factor, first, frames)
@@ -108,7 +115,7 @@ def marginalise_oldest(window: Window) -> None:
     is_shared = leaves & (places[:, 0] == len(window.frames) - 1)
     sightings["weight"][is_shared] *= np.sqrt(0.5)
 
-    system = _NormalEquations(window, sightings.compress(leaves), places[leaves], frames=2)
+    system = NormalEquations(window, sightings.compress(leaves), places[leaves], frames=2)
     first = window.calibration.size
     gone = slice(first, first + FRAME_SIZE)
     kept = np.r_[:first, gone.stop : first + FRAME_SIZE * len(window.frames)]

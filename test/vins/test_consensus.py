@@ -1,0 +1,103 @@
+"""Two drones on simulated tracks."""
+
+import copy
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import block_diag, null_space
+
+from d2swarm_core import lie
+from d2swarm_core.messages.consensus import CONSENSUS
+from d2swarm_core.settings import Settings
+from d2swarm_sim.camera_drone import camera_drones
+from d2swarm_vins.admm import solver
+from visual_swarm import Pilot, fly_pair
+
+MISTAKE = np.array([0.0, 0.0, 0.2, 0.5, 0.3, 0.0])
+
+
+def solve_centrally(estimators):
+    """Both windows as one problem, in which each copy *is* its owner's pose. Returns T_odom1_odom2."""
+    windows = [vins.odometer.window for vins in estimators]
+    T_1_2 = estimators[0].swarm.alignments()[2].T
+    for _ in range(15):
+        ties = []
+        for holder, owner, T in [(0, 1, T_1_2), (1, 0, lie.inverse(T_1_2))]:
+            shared = estimators[holder].swarm.links[owner + 1].shared
+            for row in shared[shared["owner"] == owner + 1]:
+                at = windows[holder].copies["id"].searchsorted(row["frame"])
+                original = windows[owner].frames["id"].searchsorted(row["keyframe"])
+                T_copy = T @ windows[owner].odom_poses(windows[owner].frames[original])
+                windows[holder].copies["R"][at], windows[holder].copies["p"][at] = T_copy[:3, :3], T_copy[:3, 3]
+                ties.append((holder, len(windows[holder].frames) + at, owner, original, lie.adjoint(T)))
+        systems = [solver.NormalEquations(w, w.sightings, w.places(w.sightings), len(w.frames)) for w in windows]
+        H, g = block_diag(systems[0].H, systems[1].H, np.zeros((4, 4))), np.r_[systems[0].g, systems[1].g, np.zeros(4)]
+        columns = [solver.pose_columns(windows[0]), solver.pose_columns(windows[1]) + len(systems[0].g)]
+        constraints = np.zeros((len(ties), 6, len(g)))
+        for rows, (holder, at, owner, original, adjoint) in zip(constraints, ties, strict=True):
+            rows[:, columns[holder][at] + np.arange(6)] = -np.eye(6)
+            rows[:, columns[owner][original] + np.arange(6)] = adjoint
+            rows[:, -4:] = np.eye(6)[:, 2:] if holder == 0 else -adjoint[:, 2:]
+        free = null_space(constraints.reshape(-1, len(g)))
+        step = -free @ np.linalg.solve(free.T @ H @ free, free.T @ g)
+        systems[0].apply(step[: len(systems[0].g)])
+        systems[1].apply(step[len(systems[0].g) : -4])
+        T_1_2 = lie.se3_exp(np.r_[0, 0, step[-4:]]) @ T_1_2
+    return T_1_2
+
+
+@pytest.mark.parametrize(("synchronous", "loss"), [(True, 0.0), (True, 0.3), (False, 0.3)])
+def test_admm_reaches_the_centralised_solution(synchronous, loss):
+    pilots = fly_pair(2.6, Settings(vins={"synchronous": synchronous, "window": 8}))
+    estimators, rng = [pilot.vins for pilot in pilots], np.random.default_rng(1)
+    central = copy.deepcopy(estimators)
+    T_1_2 = solve_centrally(central)
+
+    def largest_gap():
+        windows = [(a.odometer.window, b.odometer.window) for a, b in zip(estimators, central, strict=True)]
+        gaps = [np.abs(a.frames["p"] - b.frames["p"]).max() for a, b in windows]
+        return max(*gaps, np.abs(estimators[0].swarm.alignments()[2].T - T_1_2).max())
+
+    assert all(len(vins.odometer.window.copies) >= 2 for vins in estimators)
+    assert largest_gap() > 1e-3
+    for _ in range(400):
+        for vins in estimators:
+            if vins.swarm.update_targets():
+                solver.optimise(vins.odometer.window, vins.odometer.window.sightings, 1, vins.swarm)
+        for message in [message for vins in estimators for message in vins.swarm.messages()]:
+            if rng.random() >= loss:
+                estimators[message.receiver - 1].swarm.receive(message, 0)
+    assert largest_gap() < 1e-4
+
+
+@pytest.mark.parametrize(("synchronous", "loss"), [(False, 0.0), (True, 0.0), (False, 0.3)])
+def test_teammates_are_localised_with_no_known_start(synchronous, loss):
+    pilots = fly_pair(6.0, Settings(vins={"synchronous": synchronous}), loss=lambda frame: loss)
+    for own, other in (pilots, pilots[::-1]):
+        errors = own.relative_errors(other)
+        assert len(errors) > 90
+        assert np.sqrt(np.mean(errors[20:] ** 2)) < 0.03
+        assert own.ate() < 0.02
+
+
+def test_a_wrong_match_is_ignored():
+    pilots = fly_pair(5.0, mistake=lambda frame: MISTAKE if frame == 56 else None)
+    assert len(pilots[0].events("match")) == 1
+    assert pilots[0].relative_errors(pilots[1])[20:].max() < 0.06
+
+
+def test_a_wrong_first_match_is_overturned_and_does_not_bend_odometry():
+    pilots = fly_pair(8.0, mistake=lambda frame: MISTAKE if frame == 16 else None)
+    for own, other, alone in zip(pilots, pilots[::-1], camera_drones(2, 8.0), strict=True):
+        errors = own.relative_errors(other)
+        assert errors[:10].max() > 0.3 and errors[-20:].max() < 0.05
+        assert_allclose(own.positions, Pilot(alone).fly().positions, atol=0.03)
+
+
+def test_a_silent_teammate_leaves_the_window_and_no_trace():
+    pilots = fly_pair(7.0, loss=lambda frame: float(frame > 60))
+    for pilot, alone in zip(pilots, camera_drones(2, 7.0), strict=True):
+        assert pilot.published[CONSENSUS.outgoing]
+        assert not pilot.vins.swarm.links and not len(pilot.vins.odometer.window.copies)
+        assert_allclose(pilot.positions[-1], Pilot(alone).fly().positions[-1], atol=0.01)

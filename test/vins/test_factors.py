@@ -1,0 +1,148 @@
+"""The window's Jacobians and eliminations, against finite differences and gtsam."""
+
+import copy
+
+import gtsam
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from d2swarm_core import lie
+from d2swarm_core.arrays import normalised
+from d2swarm_sim.camera_drone import camera_drones
+from d2swarm_vins.admm import selection, solver, visual
+from d2swarm_vins.admm.inertial import inertial_residual
+from d2swarm_vins.admm.tables import FRAME, LANDMARK, SIGHTING, frame_steps, retract_frames, tangents
+from support import numeric_jacobian
+from visual_swarm import Pilot
+
+
+@pytest.fixture(scope="module")
+def flown():
+    return Pilot(camera_drones(1, 6.0)[0]).fly().vins.odometer.window
+
+
+@pytest.fixture
+def window(flown):
+    return copy.deepcopy(flown)
+
+
+def stepped(frames, steps):
+    frames = frames.copy()
+    retract_frames(frames, steps.reshape(len(frames), -1).copy())
+    return frames
+
+
+def test_frame_steps_undo_a_retraction(window):
+    steps = np.random.default_rng(0).normal(0, 0.3, (len(window.frames), 15))
+    assert_allclose(frame_steps(window.frames, stepped(window.frames, steps)), steps, atol=1e-12)
+
+
+def test_inertial_jacobian_agrees_with_finite_differences(window):
+    pair = stepped(window.frames[3:5], np.random.default_rng(0).normal(0, 0.003, 30))
+    numeric = numeric_jacobian(lambda step: inertial_residual(stepped(pair, step), 1)[0], 30)
+    assert_allclose(inertial_residual(pair, 1)[1], numeric, atol=1e-3)
+
+
+def test_visual_jacobian_agrees_with_finite_differences(window):
+    frame, landmark, sighting = window.frames[-1:], window.landmarks[-1:], np.zeros(1, SIGHTING)
+    view = window.views()[len(window.frames) - 1, 1]
+    ray = landmark[0]["direction"] + landmark[0]["inverse_depth"] * (landmark[0]["anchor"] - view["centre"])
+    sighting["bearing"], sighting["weight"], sighting["inverse_range_weight"] = normalised(ray @ view["R_camera"]), 2, 3
+
+    def rows_after(step):
+        calibration, moved = window.calibration.stepped(np.r_[np.zeros(6), step[6:13]]), landmark.copy()
+        direction = landmark[0]["direction"]
+        moved["direction"] = normalised(direction + step[14:16] @ np.reshape(tangents(*direction), (2, 3)))
+        moved["inverse_depth"] += step[16]
+        views = visual.make_views(stepped(frame, step[:6]), calibration.T_imu_cameras[None], calibration.time_offset_s)
+        rows = np.zeros((3, visual.ROW_SIZE))
+        assert visual.sighting_rows(views[0, 1], moved[0], sighting[0], rows) == 3
+        return rows
+
+    numeric = numeric_jacobian(lambda step: rows_after(step)[:, visual.RESIDUAL], visual.ROW_SIZE)
+    analytic = rows_after(np.zeros(visual.ROW_SIZE))
+    analytic[:, visual.RESIDUAL] = 0
+    assert_allclose(analytic, numeric, atol=2e-3)
+
+
+def test_landmark_elimination_agrees_with_gtsam():
+    rng, sigma = np.random.default_rng(0), 0.01
+    poses = np.array([lie.se3_exp(rng.normal(0, 0.5, 6)) for _ in range(3)])
+    points = rng.normal(0, 3, (8, 3))
+    frames, landmarks, sightings = np.zeros(3, FRAME), np.zeros(8, LANDMARK), np.zeros(24, SIGHTING)
+    frames["R"], frames["p"] = poses[:, :3, :3], poses[:, :3, 3]
+    landmarks["direction"], landmarks["inverse_depth"] = normalised(points), 1 / np.linalg.norm(points, axis=1)
+    places, graph, values = np.argwhere(np.ones((3, 8))).copy(), gtsam.NonlinearFactorGraph(), gtsam.Values()
+    for sighting, (i, k) in zip(sightings, places.tolist(), strict=True):
+        sighting["bearing"], sighting["weight"] = normalised(lie.transform(lie.inverse(poses[i]), points[k])), 1 / sigma
+        noise = gtsam.noiseModel.Isotropic.Sigma(2, sigma)
+        graph.add(gtsam.BearingFactor3D(8 + i, k, gtsam.Unit3(sighting["bearing"]), noise))
+    for key, value in enumerate([*points, *map(gtsam.Pose3, poses)]):
+        values.insert(key, value)
+    H = graph.linearize(values).hessian()[0]
+    reference = H[24:, 24:] - H[24:, :24] @ np.linalg.solve(H[:24, :24], H[:24, 24:])
+
+    views = visual.make_views(frames, np.tile(np.eye(4), (3, 1, 1, 1)), 0.0)
+    block, W, _ = visual.linearise(views, landmarks, sightings, places, 3, 1)
+    reduced = (block - np.einsum("lki,lkj->ij", W, W))[7:-1, 7:-1]
+    from_gtsam = np.zeros((18, 18))
+    for i, T in enumerate(poses):
+        from_gtsam[6 * i : 6 * i + 6, 6 * i : 6 * i + 6] = lie.adjoint(T)
+    assert_allclose(from_gtsam.T @ reduced @ from_gtsam, reference, atol=1e-6 * np.abs(reference).max())
+
+
+def gauge_information(window, H):
+    """Of a turn about gravity and three shifts of the whole window."""
+    N = np.zeros((len(H), 4))
+    for column in solver.pose_columns(window):
+        N[column + 2 : column + 6] = np.eye(4)
+    return N.T @ H @ N
+
+
+def test_the_four_unobservable_directions_stay_unobservable(window):
+    """With its anchor taken away, the window knows nothing of them, however far the estimates move meanwhile."""
+    H, rng = window.prior.H, np.random.default_rng(0)
+    N = np.zeros((len(H), 4))
+    N[window.calibration.size :] = np.tile(np.eye(15)[:, 2:6], (len(window.prior.frames), 1))
+    H -= H @ N @ np.linalg.solve(N.T @ H @ N, N.T @ H)
+    window.frames["is_still"] = 1
+    for _ in range(4):
+        window.frames = stepped(window.frames, rng.normal(0, 0.01, 15 * len(window.frames)))
+        solver.marginalise_oldest(window)
+        H = solver.NormalEquations(window, window.sightings, window.places(window.sightings), len(window.frames)).H
+        assert np.abs(gauge_information(window, H)).max() < 1e-12 * np.abs(H).max()
+
+
+def test_marginalisation_keeps_the_solution(window):
+    window.keep_sightings(window.sightings["frame"] != window.frames[-1]["id"])  # so that no track lives on
+    solver.optimise(window, window.sightings, 15)
+    before = window.frames[1:].copy()
+    solver.marginalise_oldest(window)
+    solver.optimise(window, window.sightings, 3)
+    assert np.abs(frame_steps(before, window.frames)).max() < 1e-4
+
+
+def test_moving_the_origin_changes_nothing(window):
+    moved = copy.deepcopy(window)
+    moved.recentre()
+    for each in (window, moved):
+        solver.optimise(each, each.sightings, 3)
+    assert np.linalg.norm(moved.origin) > 0.5
+    assert_allclose(moved.odom_poses(moved.frames), window.odom_poses(window.frames), atol=1e-6)
+
+
+@pytest.mark.parametrize(("max_landmarks", "max_sightings"), [(30, 10_000), (1000, 300)])
+def test_selection_keeps_both_limits_and_serves_every_frame(window, max_landmarks, max_sightings):
+    places = window.places(window.sightings)
+    chosen = places[selection.select(window.landmarks, places, len(window.frames), max_landmarks, max_sightings)]
+    landmarks = len(np.unique(chosen[:, 1]))
+    assert landmarks <= max_landmarks and len(chosen) <= max_sightings
+    assert landmarks == max_landmarks or len(chosen) > max_sightings - 2 * len(window.frames)
+    assert np.bincount(chosen[:, 0], minlength=len(window.frames)).min() >= 10
+
+
+def test_selection_prefers_teammates_sightings_and_shuns_outliers():
+    landmarks, places = np.zeros(3, LANDMARK), np.array([[0, 0], [1, 0], [0, 1], [2, 1], [0, 2], [2, 2]])
+    landmarks["outliers"] = [0, 1, 0]
+    assert selection.select(landmarks, places, 2, 1, 100).tolist() == [False] * 4 + [True] * 2
