@@ -36,7 +36,11 @@ ESTIMATORS = {
     "admm": (FRONTEND, Part("vins", "d2swarm_vins.admm.estimator:SwarmVins"), PLACES, PGO),
     "disc": (FRONTEND, Part("vins", "d2swarm_vins.msckf.disc:DiscVio"), PLACES, PGO),
     "cec": (FRONTEND, Part("vins", "d2swarm_vins.msckf.cec:CecVio"), PLACES, PGO),
-    "baseline": (FRONTEND, Part("vins", "d2swarm_vins.baseline.estimator:VariableBaseline")),
+    "baseline": (
+        FRONTEND,
+        Part("matcher", "d2swarm_frontend.pair.component:PairMatcher"),
+        Part("vins", "d2swarm_vins.baseline.estimator:VariableBaseline"),
+    ),
     "lio": (
         Part("lio", "d2swarm_lio.estimator:SwarmLio"),
         Part("places", "d2swarm_lio.loops.component:ScanLoops"),

@@ -74,3 +74,14 @@ def test_it_says_what_it_waits_for():
     for tracks in list(pilot.tracker.frames())[1:]:
         pilot.give(TRACKS, tracks)
     assert "behind the images" in pilot.vins.waiting_for()[0]
+
+
+def test_a_moving_object_does_not_drag_the_estimate():
+    (drone,) = camera_drones(1, 8.0)
+
+    def with_moving_object(tracks):
+        drift = lie.so3_exp(np.array([0.0, 0.1, 0.0]) * np.sin((tracks.t_ns - drone.frame_stamps[0]) / NS_PER_S))
+        on_object = (tracks.ids % 4 == 0)[:, None]
+        return replace(tracks, bearings=np.where(on_object, tracks.bearings @ drift.T, tracks.bearings))
+
+    assert Pilot(drone).fly(with_moving_object).ate() < 0.04

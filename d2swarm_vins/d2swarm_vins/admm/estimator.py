@@ -6,7 +6,9 @@ import numpy as np
 
 from d2swarm_core.alignment import UncertainPose
 from d2swarm_core.arrays import NS_PER_S
+from d2swarm_core.calibration import rig_to_files
 from d2swarm_core.component import Component
+from d2swarm_core.messages.artifacts import ARTIFACTS, Artifact
 from d2swarm_core.messages.consensus import CONSENSUS, Consensus
 from d2swarm_core.messages.matches import TEAMMATE_MATCHES, TeammateMatch
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
@@ -30,7 +32,7 @@ _MIN_TILT_VARIANCE = np.radians(0.2) ** 2
 
 
 class SwarmVins(Component):
-    publishes = (ODOMETRY, KEYFRAMES, CONSENSUS.outgoing, *TeammateTracker.publishes)
+    publishes = (ODOMETRY, KEYFRAMES, ARTIFACTS, CONSENSUS.outgoing, *TeammateTracker.publishes)
 
     def __init__(self, drone_id: int, rig: Rig, settings: Settings) -> None:
         super().__init__(drone_id, rig, settings)
@@ -155,6 +157,12 @@ class SwarmVins(Component):
                     self._initialise(tracks)
             except np.linalg.LinAlgError:
                 self._start_again("the solver broke down")
+
+    def on_finish(self) -> None:
+        if self.odometer is not None and self.swarm is not None and self.settings.vins.calibrate:
+            refined = self.odometer.window.calibration.applied_to(self.rig)
+            for name, data in rig_to_files(refined, "calibration.yaml").items():
+                self.publish(ARTIFACTS, Artifact(name, data))
 
     def warm_up(self) -> None:
         compile_kernels(self.rig)

@@ -1,0 +1,63 @@
+import logging
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import d2swarm
+from d2swarm_core.calibration import save_rig
+from d2swarm_core.rig import Rig
+from d2swarm_sim.camera_drone import stereo_rig
+
+PAGE = Path(__file__).parents[1] / "docs/api.md"
+
+
+def test_the_examples_in_the_docs_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = PAGE.read_text(), {}
+    subprocess.run(
+        [sys.executable, "-m", "d2swarm_tools", *re.search(r"`d2swarm (sim .*?)`", text)[1].split()], check=True
+    )
+    for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(example, names)
+    fed, replayed = names["state"], names["results"][1].odometry
+    assert fed.t_ns == replayed.t_ns[-1]
+    np.testing.assert_allclose(fed.T_odom_imu, replayed.poses[-1], atol=0.05)
+    assert Path("out/report.html").is_file()
+    assert d2swarm.Drone("out/uav1/calibration.yaml").waiting_for()
+
+
+def test_scans_give_poses(tmp_path):
+    save_rig(Rig(T_imu_lidar=np.eye(4)), tmp_path / "rig.yaml")
+    drone, rng = d2swarm.Drone(tmp_path / "rig.yaml"), np.random.default_rng(0)
+    for k in range(400):
+        t_ns = 10**12 + k * 5_000_000
+        drone.add_imu(t_ns, rng.normal(0, 1e-3, 3), rng.normal([0, 0, 9.81], 1e-2))
+        if k % 20 == 19:
+            rays = rng.normal(size=(5000, 3))
+            walls = rays / np.abs(rays / [4, 3, 2]).max(axis=1, keepdims=True)
+            walls[0] = np.nan
+            state = drone.add_scan(t_ns, walls, np.linspace(-0.1, 0, len(walls)))
+    assert state.t_ns == t_ns
+    assert np.linalg.norm(state.T_odom_imu[:3, 3]) < 0.01
+
+
+def test_bad_input_is_named(tmp_path, caplog):
+    save_rig(stereo_rig(), tmp_path / "rig.yaml")
+    drone, grey = d2swarm.Drone(tmp_path / "rig.yaml"), np.zeros((400, 640), np.uint8)
+    for call, words in [
+        (lambda: drone.add_images(1, [grey]), "has 2 cameras"),
+        (lambda: drone.add_images(1, [grey, np.dstack([grey] * 3)]), r"Image 1 is uint8 of shape \(400, 640, 3\)"),
+        (lambda: drone.add_imu(1.5, [0, 0, 0], [0, 0, 9.8]), "Give nanoseconds"),
+        (lambda: drone.add_imu(1, [0, 0], [0, 0, 9.8]), "gyro has the shape"),
+        (lambda: drone.add_scan(1, np.zeros((5, 3))), "no LiDAR"),
+        (lambda: d2swarm.load_run(tmp_path), "holds no run"),
+    ]:
+        with pytest.raises(d2swarm.InputError, match=words):
+            call()
+    with caplog.at_level(logging.WARNING, "d2swarm"):
+        assert drone.add_imu(1, [np.nan, 0, 0], [0, 0, 9.8]) is None
+    assert "not a number" in caplog.text
