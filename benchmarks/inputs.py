@@ -85,6 +85,19 @@ def recording_forms():
 
 
 @case
+def bayer_bag():
+    """The real clip as an MCAP bag of Bayer images, the form that changes the pixels most."""
+    from rewrites import LOSSY_ENCODINGS
+
+    folder = scratch("bayer")
+    bag = LOSSY_ENCODINGS["Bayer"](_clip(30), folder)
+    shutil.copyfile(named_set("clip")[0] / "groundtruth.tum", bag / "groundtruth.tum")
+    result = run([bag])
+    shutil.rmtree(folder)
+    return [Figure("ATE", result.mean_ate, "m", at_most=0.01)]
+
+
+@case
 def doctor():
     """Mistakes put into the first 3 s of the real clip, and the whole clean clip."""
     from d2swarm_core.settings import Settings

@@ -1,6 +1,7 @@
 """The guards, the image decoder and the choice of topics."""
 
 import array
+from collections import Counter
 from dataclasses import replace
 from itertools import pairwise
 
@@ -36,6 +37,8 @@ LEVEL = (0.01, 0.02, 0.03, 0.1, 0.2, 9.8)
         ([0, 10, 30, 20, 40], [0, 10, 30, 40], ["backward stamp"]),
         ([0, 10, 20, 900, 910], [0, 10, 20, 900, 910], ["gap"]),
         ([0, 10, 20, 900, 30, 40], [0, 10, 20, 30, 40], ["wild stamp"]),
+        ([0, 10, 20, 9000, 9010, 9020, 30, 40], [0, 10, 20, 30, 40], ["wild stamp"] * 3),
+        ([0, 10, *range(9000, 9060, 10)], [0, 10, *range(9000, 9060, 10)], ["gap"]),
         ([0, 10, -5, 20], [0, 10, 20], ["wild stamp"]),
     ],
 )
@@ -43,7 +46,7 @@ def test_stamps(stamps, passed, kinds):
     faults = Faults()
     guard = StampGuard("s", faults)
     assert [item for t in stamps for _, item in guard.add(t * MS, t)] == passed
-    assert faults.counts == {f"s: {kind}": 1 for kind in kinds}
+    assert faults.counts == Counter(f"s: {kind}" for kind in kinds)
 
 
 def test_a_repeated_fault_is_news_ever_more_rarely():

@@ -130,6 +130,17 @@ def test_one_wild_stamp_costs_one_message(wild_ns, place, tmp_path):
         assert recording.end_ns - recording.start_ns < NS
 
 
+@pytest.mark.parametrize("write", [write_folder, write_bag])
+def test_a_clock_that_was_set_meanwhile_is_named_and_each_part_can_be_had(write, tmp_path):
+    before = made_up_clip(start_ns=50 * NS)
+    frames = [early + late for early, late in zip(before.frames, CLIP.frames, strict=True)]
+    imu = {"imu_ns": np.append(before.imu_ns, CLIP.imu_ns), "imu": np.vstack([before.imu, CLIP.imu])}
+    path = write(replace(CLIP, frames=frames, **imu), tmp_path)
+    with pytest.raises(InputError, match="the clock was set"):
+        opened(path)
+    assert difference(opened(f"{path}@:3600"), before) == difference(opened(f"{path}@3600:"), CLIP) == 0
+
+
 def test_faults_in_a_folder_are_skipped_and_counted(tmp_path):
     table = write_folder(CLIP, tmp_path) / "mav0/imu0/data.csv"
     lines = table.read_text().splitlines()

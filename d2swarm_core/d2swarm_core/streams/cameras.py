@@ -39,7 +39,7 @@ class CameraSynchroniser:
     def __init__(self, cameras: tuple[Camera, ...], faults: Faults, max_wait_ns: int = 150_000_000) -> None:
         self._cameras, self._faults, self._max_wait_ns = cameras, faults, max_wait_ns
         self._stamps = [StampGuard[dict[int, Array]](f"cam{index}", faults) for index in range(len(cameras))]
-        self._decoders = [ImageDecoder() for _ in cameras]
+        self._decoder = ImageDecoder()  # one for all, so that 16-bit images are scaled alike
         self._newest_ns = [-1] * len(cameras)
         self._misses = [0] * len(cameras)
         self._open: list[_Exposure] = []
@@ -48,7 +48,7 @@ class CameraSynchroniser:
     def add(self, index: int, t_ns: int, source: Any) -> list[Images]:
         """Take what `ImageDecoder.decode` takes, from camera `index`; return the sets that are ready."""
         try:
-            parts = split_image(self._decoders[index].decode(source), self._cameras, index)
+            parts = split_image(self._decoder.decode(source), self._cameras, index)
         except InputError as error:
             self._note(index, "unreadable image", f"the image at {seconds(t_ns)} is skipped: {error}")
             return []

@@ -44,7 +44,7 @@ _JPEG_FRAME_MARKERS = frozenset(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 
 
 class ImageDecoder:
-    """Decodes one camera's images. An image that cannot be read raises InputError."""
+    """Decodes one rig's images. An image that cannot be read raises InputError."""
 
     def __init__(self) -> None:
         self._bits = 8  # 16-bit images often hold 10 or 12 bits; this follows the brightest pixel so far

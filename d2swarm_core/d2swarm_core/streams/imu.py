@@ -19,6 +19,7 @@ STANDARD_G = 9.80665
 _SAMPLES_FOR_UNITS = 10
 _FASTEST_FLIGHT = 15.0  # rad/s; racing drones stay below it nine tenths of the time
 _GYRO_RANGE, _ACCEL_RANGE = 75.0, 2000.0  # beyond the widest sensors': 4000 deg/s and 200 g
+_RANGE_IN_ANY_UNIT = math.degrees(_GYRO_RANGE)
 _LEAST_FULL_SCALE = (2.1,) * 3 + (19.0,) * 3  # 125 deg/s and 2 g
 _CLIPPED_RUN = 4
 
@@ -48,6 +49,9 @@ class ImuGuard:
         """The samples that may pass now, in SI units. The first few wait until the units are known."""
         if not all(map(math.isfinite, reading)):
             self._faults.note("imu: not a number", f"imu: the sample at {seconds(t_ns)} is not a number; skipped.")
+            return []
+        if max(map(abs, reading)) > _RANGE_IN_ANY_UNIT:  # before its stamp can displace a good sample's
+            self._note_impossible(t_ns, reading)
             return []
         self._waiting += self._stamps.add(t_ns, reading)
         if self._scales is None and len(self._waiting) >= _SAMPLES_FOR_UNITS:
@@ -100,11 +104,14 @@ class ImuGuard:
 
     def _is_plausible(self, t_ns: int, reading: Reading) -> bool:
         if max(map(abs, reading[:3])) > _GYRO_RANGE or max(map(abs, reading[3:])) > _ACCEL_RANGE or not any(reading):
-            values = ", ".join(f"{value:.3g}" for value in reading)
-            self._faults.note("imu: impossible value", f"imu: no sensor reads {values}; skipped at {seconds(t_ns)}.")
+            self._note_impossible(t_ns, reading)
             return False
         self._watch_saturation(t_ns, reading)
         return True
+
+    def _note_impossible(self, t_ns: int, reading: Reading) -> None:
+        values = ", ".join(f"{value:.3g}" for value in reading)
+        self._faults.note("imu: impossible value", f"imu: no sensor reads {values}; skipped at {seconds(t_ns)}.")
 
     def _watch_saturation(self, t_ns: int, reading: Reading) -> None:
         """A clipped axis repeats its highest value. Such samples pass: they are nearer the truth than a gap."""

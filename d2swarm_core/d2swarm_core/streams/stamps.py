@@ -11,6 +11,7 @@ Item = TypeVar("Item")
 
 _GAP_PERIODS = 4.5
 _MIN_GAP_NS = 50_000_000  # drivers that stamp on arrival send bursts, with shorter pauses between them
+_CONFIRMATIONS_OF_A_LONG_GAP = 5
 _MAX_STAMP_NS = 2**62
 LONGEST_FIRST_STEP_NS = 5 * NS_PER_S  # a first stamp that lies further from the second was never set
 
@@ -23,15 +24,15 @@ def stamp_ns(message: Any) -> int:
 class StampGuard(Generic[Item]):
     """Skips repeated and backward stamps, and reports gaps.
 
-    An item after a gap waits for the next one to confirm it: one stamp far in the future would otherwise make
-    everything after it look late.
+    An item after a gap waits for the next to confirm it, and after a long gap for several: a stamp far in the future
+    would otherwise make everything after it look late.
     """
 
     def __init__(self, name: str, faults: Faults) -> None:
         self._name, self._faults = name, faults
         self._steps: deque[int] = deque(maxlen=15)
         self._last_ns: int | None = None
-        self._held: tuple[int, Item] | None = None
+        self._held: list[tuple[int, Item]] = []
 
     @property
     def period_ns(self) -> int:
@@ -42,29 +43,34 @@ class StampGuard(Generic[Item]):
         """The items that may pass now."""
         if not 0 <= t_ns < _MAX_STAMP_NS:
             return self._skip("wild stamp", f"the stamp {t_ns} ns is not a time")
-        if t_ns == self._last_ns or (self._held and t_ns == self._held[0]):
+        if t_ns == self._last_ns or any(t_ns == held_ns for held_ns, _ in self._held):
             return self._skip("repeated stamp", f"the stamp {seconds(t_ns)} is repeated")
         if self._last_ns is not None and t_ns < self._last_ns:
             if len(self._steps) or self._last_ns - t_ns < NS_PER_S:
                 return self._skip("backward stamp", f"a stamp goes back by {seconds(self._last_ns - t_ns)}")
             self._skip("wild stamp", f"the first stamp, {seconds(self._last_ns)}, lies after those that follow")
             self._last_ns = None
-        passed = self._settle_held(t_ns)
-        if self._is_gap(t_ns):
-            self._held = (t_ns, item)
+        while self._held and t_ns < self._held[-1][0]:
+            self._skip("wild stamp", f"the stamp {seconds(self._held.pop()[0])} leaps ahead")
+        passed = self._confirm_held()
+        if self._held or self._is_gap(t_ns):
+            self._held.append((t_ns, item))
             return passed
         return [*passed, self._accept(t_ns, item)]
 
-    def _settle_held(self, next_ns: int) -> list[tuple[int, Item]]:
-        held, self._held = self._held, None
-        if held is None or self._last_ns is None:
+    def _confirm_held(self) -> list[tuple[int, Item]]:
+        if not self._held or self._last_ns is None:
             return []
-        if next_ns < held[0]:
-            return self._skip("wild stamp", f"one stamp leaps ahead by {seconds(held[0] - self._last_ns)}")
+        gap_ns = self._held[0][0] - self._last_ns
+        if gap_ns > NS_PER_S and len(self._held) < _CONFIRMATIONS_OF_A_LONG_GAP:
+            return []
         if self._steps:
-            gap = f"{self._name}: nothing came for {seconds(held[0] - self._last_ns)} after {seconds(self._last_ns)}."
-            self._faults.note(f"{self._name}: gap", gap)
-        return [self._accept(*held)]
+            text = f"{self._name}: nothing came for {seconds(gap_ns)} after {seconds(self._last_ns)}."
+            self._faults.note(f"{self._name}: gap", text)
+        passed = [self._accept(*self._held.pop(0))]
+        while self._held and not self._is_gap(self._held[0][0]):
+            passed.append(self._accept(*self._held.pop(0)))
+        return passed + self._confirm_held()
 
     def _is_gap(self, t_ns: int) -> bool:
         step = 0 if self._last_ns is None else t_ns - self._last_ns

@@ -23,6 +23,7 @@ from d2swarm_tools.recordings.truth import read_poses
 
 _IMU_MARGIN_NS = 100_000_000
 _FRAMES_TRIED_AT_OPEN = 10
+_LONGEST_MEAN_STEP_S = 2
 
 
 class Recording:
@@ -37,6 +38,7 @@ class Recording:
         self._warnings = [*source.calibration.warnings, *source.warnings]
         survey = source.imu_survey()
         self._imu_survey = np.array([reading for _, reading in survey]).reshape(-1, 6)
+        self._check_length()
         self._check_imu(survey)
         self._check_cameras()
 
@@ -91,6 +93,14 @@ class Recording:
     def _imu_stretch(self, start_ns: int) -> tuple[int, int]:
         offset_ns = round(self.rig.camera_time_offset_s * NS_PER_S)
         return start_ns + min(offset_ns, 0) - _IMU_MARGIN_NS, self.end_ns + max(offset_ns, 0) + _IMU_MARGIN_NS
+
+    def _check_length(self) -> None:
+        length_s = (self.end_ns - self.start_ns) / NS_PER_S
+        if length_s > max(_LONGEST_MEAN_STEP_S * self.frame_count, 3600):
+            raise InputError(
+                f"{self.name}: {self.frame_count} frames are stamped over {length_s / 3600:.1f} hours, so the clock "
+                "was set meanwhile. Give the part before that, as REC@:3600, or the part after, as REC@3600:."
+            )
 
     def _check_imu(self, survey: list[Sample]) -> None:
         if not np.isfinite(self._imu_survey).all(axis=1).any():
