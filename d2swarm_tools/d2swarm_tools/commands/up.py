@@ -1,0 +1,91 @@
+"""`d2swarm up`."""
+
+import functools
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from d2swarm_core.errors import InputError
+from d2swarm_tools.commands.options import Assignments, Calib, Config, settings_from
+from d2swarm_tools.commands.play import Rate
+
+if TYPE_CHECKING:
+    from d2swarm_core.settings import Settings
+    from d2swarm_tools.ros.plan import NodePlan
+
+_INTERRUPTED = 130
+
+
+def command(
+    recordings: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="REC", help="Recordings to play, one for each drone. Without them, sensors are live."),
+    ] = None,
+    ids: Annotated[
+        list[int] | None, typer.Option("--id", metavar="N", help="The live drone's id, by default 1. May be repeated.")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", metavar="DIR", help="Where the results go. By default, a new folder in out/."),
+    ] = None,
+    estimator: Annotated[
+        str | None, typer.Option(metavar="NAME", help="admm for cameras, lio for a LiDAR. By default, the rig chooses.")
+    ] = None,
+    solo: Annotated[bool, typer.Option("--solo", help="Start no comm node.")] = False,
+    calib: Calib = None,
+    config: Config = None,
+    assignments: Assignments = None,
+    use_sim_time: Annotated[bool, typer.Option("--use-sim-time", help="Follow /clock, as for a bag.")] = False,
+    rate: Rate = 1.0,
+) -> None:
+    """Start drones as ROS 2 nodes, as the launch files do. Ctrl-C saves the results."""
+    from d2swarm_tools.ros import plan
+    from d2swarm_tools.ros.interfaces import require_ros
+
+    if recordings and ids:
+        raise InputError("Recordings are numbered from 1 in their order. Leave out --id.")
+    calib, out = plan.shipped(calib, "calibration"), out or plan.new_flight_folder()
+    settings = settings_from(plan.shipped(config), assignments)
+    require_ros()
+    from d2swarm_tools.ros.playback import play_recordings
+    from d2swarm_tools.ros.supervisor import PLAYER, Job, supervise
+    from d2swarm_tools.ros.wiring import run_planned
+
+    jobs: dict[str, Job] = {}
+    if recordings:
+        os.environ.setdefault("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")  # a replay must not reach real drones
+        nodes = plan.plan_replay(recordings, settings, out, estimator, solo, calib)
+        _compile_once(nodes, settings)
+        jobs[PLAYER] = functools.partial(play_recordings, recordings, calib, settings, 1, rate, True)
+    else:
+        nodes = plan.plan_flight(ids or [1], settings, out, estimator, solo, calib)
+    for node in nodes:
+        job = functools.partial(run_planned, node, settings, use_sim_time or bool(recordings))
+        jobs[f"{node.namespace}/{node.part}"] = job
+    is_complete = supervise(jobs)
+    _present(out)
+    if recordings and not is_complete:
+        raise typer.Exit(_INTERRUPTED)
+
+
+def _compile_once(nodes: Sequence["NodePlan"], settings: "Settings") -> None:
+    """Otherwise every drone's nodes would compile the same kernels at the same time."""
+    from d2swarm_tools.drone import parts
+    from d2swarm_tools.recordings import open_recording
+    from d2swarm_tools.replay.warming import warm_up
+
+    print("Preparing (the first run compiles for a few minutes).", flush=True)
+    for node in {node.estimator: node for node in nodes}.values():
+        rig = open_recording(node.recording, Path(node.calib) if node.calib else None, settings).rig
+        warm_up([part.build(node.id, rig, settings) for part in parts(node.estimator, node.solo)], os.cpu_count() or 1)
+
+
+def _present(out: Path) -> None:
+    from d2swarm_tools.report.terminal import present
+    from d2swarm_tools.run_folder.loader import load_run
+
+    if (out / "run.json").is_file():
+        present(load_run(out))
