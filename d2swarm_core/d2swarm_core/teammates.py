@@ -24,6 +24,7 @@ from d2swarm_core.messages.teammates import (
 SILENT_NS = 2 * NS_PER_S  # a teammate not heard for this long is no longer reported
 _REVIEW_NS = NS_PER_S // 4
 _REPEAT_NS = NS_PER_S // 2  # one alignment is broadcast this often, so that a lost one is made good
+_THIN_STATE_NS, _THIN_REPEAT_NS = 190_000_000, 2 * NS_PER_S  # the periods on a thin link, where every byte counts
 _DRIFT_PER_METRE = np.array([1e-4, 1e-4, 4e-4, 3e-3, 3e-3, 3e-3]) ** 2  # variances that odometry gains
 _MAP_SHAPE = np.array([0.1, 0.1, 0.1, 1.0, 1.0, 1.0]) ** 2  # variances of a pose in the map, per sigma_m²
 _CONTRADICTION = 6.0  # Mahalanobis distance
@@ -56,7 +57,8 @@ class TeammateTracker:
         self._best: dict[int, UncertainPose] = {}
         self._map: MapFrame | None = None
         self._unsent: list[int] = []
-        self._review_ns = self._repeat_ns = 0
+        self._review_ns = self._repeat_ns = self._state_ns = 0
+        self._is_thin = host.settings.comm.mode.endswith("_vip")
         host.subscribe(DRONE_STATES.incoming, self._on_state)
         host.subscribe(ALIGNMENTS.incoming, self._on_alignment)
         host.subscribe(MAP_FRAME, self._on_map_frame)
@@ -71,7 +73,7 @@ class TeammateTracker:
             self._review_ns = odometry.t_ns + _REVIEW_NS
             self._review(heard)
         if odometry.t_ns >= self._repeat_ns:
-            self._repeat_ns = odometry.t_ns + _REPEAT_NS
+            self._repeat_ns = odometry.t_ns + (_THIN_REPEAT_NS if self._is_thin else _REPEAT_NS)
             self._broadcast_alignment(heard)
         if ids := [teammate for teammate in heard if teammate in self._best]:
             T_imu_odom = lie.inverse(odometry.T_odom_imu)
@@ -144,7 +146,9 @@ class TeammateTracker:
             T_map_odom=self._map.T_map_odom,
             map_sigma_m=self._map.sigma_m,
         )
-        self._host.publish(DRONE_STATES.outgoing, state)
+        if odometry.t_ns >= self._state_ns:
+            self._state_ns = odometry.t_ns + (_THIN_STATE_NS if self._is_thin else 0)
+            self._host.publish(DRONE_STATES.outgoing, state)
 
     def _broadcast_alignment(self, heard: list[int]) -> None:
         self._unsent = self._unsent or [teammate for teammate in heard if (self._id, teammate) in self._measured]

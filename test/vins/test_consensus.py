@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_array_equal
 from scipy.linalg import block_diag, null_space
 
 from d2swarm_core import lie
@@ -17,10 +17,14 @@ from visual_swarm import Pilot, fly_pair
 MISTAKE = np.array([0.0, 0.0, 0.2, 0.5, 0.3, 0.0])
 
 
+def link_alignment(estimators):
+    return estimators[0].swarm.links[2].T_odom_link @ lie.inverse(estimators[1].swarm.links[1].T_odom_link)
+
+
 def solve_centrally(estimators):
     """Both windows as one problem, in which each copy *is* its owner's pose. Returns T_odom1_odom2."""
-    windows = [vins.odometer.window for vins in estimators]
-    T_1_2 = estimators[0].swarm.alignments()[2].T
+    windows = [vins.swarm.window for vins in estimators]
+    T_1_2 = link_alignment(estimators)
     for _ in range(15):
         ties = []
         for holder, owner, T in [(0, 1, T_1_2), (1, 0, lie.inverse(T_1_2))]:
@@ -51,21 +55,20 @@ def solve_centrally(estimators):
 def test_admm_reaches_the_centralised_solution(synchronous, loss):
     pilots = fly_pair(2.6, Settings(vins={"synchronous": synchronous, "window": 8}))
     estimators, rng = [pilot.vins for pilot in pilots], np.random.default_rng(1)
+    for vins in estimators:
+        vins.swarm.run_round(0)
     central = copy.deepcopy(estimators)
     T_1_2 = solve_centrally(central)
 
     def largest_gap():
-        windows = [(a.odometer.window, b.odometer.window) for a, b in zip(estimators, central, strict=True)]
+        windows = [(a.swarm.window, b.swarm.window) for a, b in zip(estimators, central, strict=True)]
         gaps = [np.abs(a.frames["p"] - b.frames["p"]).max() for a, b in windows]
-        return max(*gaps, np.abs(estimators[0].swarm.alignments()[2].T - T_1_2).max())
+        return max(*gaps, np.abs(link_alignment(estimators) - T_1_2).max())
 
-    assert all(len(vins.odometer.window.copies) >= 2 for vins in estimators)
+    assert all(len(vins.swarm.window.copies) >= 2 for vins in estimators)
     assert largest_gap() > 1e-3
     for _ in range(400):
-        for vins in estimators:
-            if vins.swarm.update_targets():
-                solver.optimise(vins.odometer.window, vins.odometer.window.sightings, 1, vins.swarm)
-        for message in [message for vins in estimators for message in vins.swarm.messages()]:
+        for message in [message for vins in estimators for message in vins.swarm.run_round(0)]:
             if rng.random() >= loss:
                 estimators[message.receiver - 1].swarm.receive(message, 0)
     assert largest_gap() < 1e-4
@@ -92,12 +95,11 @@ def test_a_wrong_first_match_is_overturned_and_does_not_bend_odometry():
     for own, other, alone in zip(pilots, pilots[::-1], camera_drones(2, 8.0), strict=True):
         errors = own.relative_errors(other)
         assert errors[:10].max() > 0.3 and errors[-20:].max() < 0.05
-        assert_allclose(own.positions, Pilot(alone).fly().positions, atol=0.03)
+        assert_array_equal(own.positions, Pilot(alone).fly().positions)
 
 
-def test_a_silent_teammate_leaves_the_window_and_no_trace():
-    pilots = fly_pair(7.0, loss=lambda frame: float(frame > 60))
-    for pilot, alone in zip(pilots, camera_drones(2, 7.0), strict=True):
+def test_a_silent_teammate_leaves_the_window():
+    pilots = fly_pair(5.0, loss=lambda frame: float(frame > 60))
+    for pilot in pilots:
         assert pilot.published[CONSENSUS.outgoing]
-        assert not pilot.vins.swarm.links and not len(pilot.vins.odometer.window.copies)
-        assert_allclose(pilot.positions[-1], Pilot(alone).fly().positions[-1], atol=0.01)
+        assert not pilot.vins.swarm.links and not len(pilot.vins.swarm.window.copies)

@@ -52,24 +52,19 @@ class SwarmVins(Component):
 
     def _on_frame(self, tracks: Tracks, odometer: Odometer, swarm: Swarm) -> None:
         errors = odometer.locate(tracks)
-        is_round = bool(swarm.links) and tracks.t_ns >= self._round_ns
-        has_news = is_round and swarm.update_targets()
         if tracks.is_keyframe:
             odometer.slide()
-            swarm.prune(self.now_ns)
             odometer.add_keyframe(tracks, errors)
-            odometer.solve(1, swarm)
+            odometer.solve(1)
             odometer.reject_outliers()
-            odometer.solve(1, swarm)
-        elif has_news:
-            swarm.prune(self.now_ns)
-            odometer.solve(1, swarm)
+            odometer.solve(1)
         if reason := health.why_lost(odometer):
             self._start_again(reason)
             return
         self._publish_state(odometer, tracks.is_keyframe)
-        if is_round:
-            self._finish_round(odometer, swarm, tracks.t_ns)
+        if swarm.links and tracks.t_ns >= self._round_ns:
+            self._round_ns = tracks.t_ns + _ROUND_NS
+            self._seek_consensus(odometer, swarm)
 
     def _initialise(self, tracks: Tracks) -> None:
         """Solve the first keyframes as one batch, until gravity, speed and biases are known."""
@@ -88,7 +83,7 @@ class SwarmVins(Component):
         self._obstacle = lost or health.why_not_ready(odometer) or ""
         if not self._obstacle:
             self._session = tracks.t_ns
-            self.swarm = Swarm(self.drone_id, self._session, odometer.window, self.settings.vins.synchronous)
+            self.swarm = Swarm(self.drone_id, self._session, odometer.window, self.settings.vins)
             self.report("initialised", f"Odometry has started, with {len(odometer.window.landmarks)} landmarks.")
             self._publish_state(odometer, is_keyframe=True)
         elif lost or len(odometer.window.frames) >= health.MAX_START_KEYFRAMES:
@@ -108,10 +103,14 @@ class SwarmVins(Component):
         if is_keyframe:
             self.publish(KEYFRAMES, odometer.keyframe(self._session))
 
-    def _finish_round(self, odometer: Odometer, swarm: Swarm, t_ns: int) -> None:
-        self._round_ns = t_ns + _ROUND_NS
-        for message in swarm.messages():
-            self.publish(CONSENSUS.outgoing, message)
+    def _seek_consensus(self, odometer: Odometer, swarm: Swarm) -> None:
+        try:
+            for message in swarm.run_round(self.now_ns):
+                self.publish(CONSENSUS.outgoing, message)
+        except np.linalg.LinAlgError:
+            self.report("consensus", "Consensus with the teammates broke down, and starts again.", Level.WARNING)
+            self.swarm = Swarm(self.drone_id, self._session, odometer.window, self.settings.vins)
+            return
         for teammate, alignment in swarm.alignments().items():
             self._teammates.align(teammate, swarm.links[teammate].session, _levelled(alignment, odometer))
 

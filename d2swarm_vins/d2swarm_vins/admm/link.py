@@ -4,7 +4,7 @@ Each shared pose x has a target z, which is the paper's average minus its dual v
 towards z. A drone sends the reflection 2x - z, and moves its z halfway to the reflection that it receives.
 
 The pull acts in the pair's link frame, whose yaw and position in the window are four more unknowns. So consensus
-shapes the window, but never shifts or turns the odom frame.
+shapes the joint window, but does not shift or turn it.
 """
 
 import numpy as np

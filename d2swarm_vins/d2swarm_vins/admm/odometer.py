@@ -9,14 +9,14 @@ from d2swarm_core.messages.odometry import Keyframe, Odometry
 from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings.vins import VinsSettings
-from d2swarm_vins.admm import selection, solver, visual
+from d2swarm_vins.admm import selection, solver
 from d2swarm_vins.admm.calibration import Calibration
 from d2swarm_vins.admm.inertial import InertialModel
-from d2swarm_vins.admm.tables import FIRST_LOCAL_ID, FRAME_SIZE, POSE_SIZE, SIGHTING, joined
+from d2swarm_vins.admm.tables import FRAME_SIZE, POSE_SIZE, SIGHTING, joined
 from d2swarm_vins.admm.window import Window, has_depth, positions
 
 MIN_SIGHTINGS = 10  # with fewer, a frame is blind
-_SLIPPED, _OUTLIER = 6.0, 4.0  # errors in sigmas: of a new sighting; of any sighting after a solve
+_SLIPPED = 6.0  # the error, in sigmas, of a track that has left its landmark
 _STILL, _SLOW = 0.7, 0.2  # a drone is at rest below this flow between keyframes, in sigmas, and this speed
 _LEVELLING_NS, _SMOOTHING_NS = NS_PER_S // 10, NS_PER_S // 20
 _FAR_FROM_ORIGIN_M = 20.0
@@ -64,15 +64,11 @@ class Odometer:
         window.add_sightings(sightings)
         self._keyframe_tracks = tracks
 
-    def solve(self, iterations: int, penalty: solver.Penalty | None = None) -> None:
-        window, settings = self.window, self._settings
-        limits = settings.max_landmarks, settings.max_sightings
-        chosen = selection.select(window.landmarks, window.places(window.sightings), len(window.frames), *limits)
-        solution = solver.optimise(window, window.sightings.compress(chosen), iterations, penalty)
+    def solve(self, iterations: int) -> None:
+        solution = solver.optimise(self.window, selection.selected(self.window, self._settings), iterations)
         self._covariance = solution.covariance(2)
         self._motion_information = np.linalg.inv(self._covariance[FRAME_SIZE:, FRAME_SIZE:])[POSE_SIZE:, POSE_SIZE:]
-        if self.frame["id"][0] == window.frames[-1]["id"]:
-            self.frame = window.frames[-1:].copy()
+        self.frame = self.window.frames[-1:].copy()
 
     def reintegrate(self) -> None:
         """Preintegrate anew, for when the bias has moved too far for a first-order correction."""
@@ -80,13 +76,9 @@ class Odometer:
             self._inertial.integrate(last, frame)
 
     def reject_outliers(self) -> None:
-        window = self.window
-        places = window.places(window.sightings)
-        is_outlier = visual.sighting_errors(window.views(), window.landmarks, window.sightings, places) > _OUTLIER
-        is_own = window.sightings["frame"] < FIRST_LOCAL_ID
-        self.inlier_share = 1 - float(is_outlier[is_own].mean()) if is_own.any() else 0.0
-        window.landmarks["outliers"] += np.bincount(places[is_outlier, 1], minlength=len(window.landmarks))
-        window.keep_sightings(~is_outlier)
+        is_outlier = self.window.find_outliers()
+        self.inlier_share = 1 - float(is_outlier.mean()) if len(is_outlier) else 0.0
+        self.window.keep_sightings(~is_outlier)
 
     def slide(self) -> None:
         while len(self.window.frames) >= self._settings.window:

@@ -3,8 +3,16 @@
 import numpy as np
 
 from d2swarm_core.arrays import Array, kernel
+from d2swarm_core.settings.vins import VinsSettings
+from d2swarm_vins.admm.window import Window
 
 _OWN_WEIGHT, _TEAMMATE_WEIGHT, _OUTLIER_WEIGHT = 1, 2, 2  # Eq. 18
+
+
+def selected(window: Window, settings: VinsSettings) -> Array:
+    """The sightings of the chosen landmarks."""
+    places, limits = window.places(window.sightings), (settings.max_landmarks, settings.max_sightings)
+    return window.sightings.compress(select(window.landmarks, places, len(window.frames), *limits))
 
 
 def select(landmarks: Array, places: Array, own_frames: int, max_landmarks: int, max_sightings: int) -> Array:

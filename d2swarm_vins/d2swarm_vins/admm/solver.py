@@ -13,7 +13,7 @@ from d2swarm_core.arrays import Array
 from d2swarm_vins.admm import visual
 from d2swarm_vins.admm.inertial import add_inertial
 from d2swarm_vins.admm.prior import Prior
-from d2swarm_vins.admm.tables import FIRST_LOCAL_ID, FRAME_SIZE, POSE_SIZE, frame_steps, joined, retract_frames
+from d2swarm_vins.admm.tables import FRAME_SIZE, POSE_SIZE, frame_steps, joined, retract_frames
 from d2swarm_vins.admm.window import Window, hold_depths
 
 _DAMPING = 1e-6  # keeps a pose solvable when nothing sees it any more
@@ -102,16 +102,15 @@ def optimise(window: Window, sightings: Array, iterations: int, penalty: Penalty
 
 
 def marginalise_oldest(window: Window) -> None:
-    """Move the oldest frame, and the own sightings of every landmark that it sees, into the prior.
+    """Move the oldest frame, and the sightings of every landmark that it sees, into the prior.
 
     A landmark that is still tracked lives on. Its newest sightings count half in the prior and half in its new life,
-    which ties the two lives together without counting anything twice. Teammates' sightings never enter the prior, so
-    a wrong match cannot outlive the window.
+    which ties the two lives together without counting anything twice.
     """
     sightings, places = window.sightings, window.places(window.sightings)
     is_old = np.zeros(len(window.landmarks), bool)
     is_old[places[places[:, 0] == 0, 1]] = True
-    leaves = is_old[places[:, 1]] & (sightings["frame"] < FIRST_LOCAL_ID)
+    leaves = is_old[places[:, 1]]
     is_shared = leaves & (places[:, 0] == len(window.frames) - 1)
     sightings["weight"][is_shared] *= np.sqrt(0.5)
 

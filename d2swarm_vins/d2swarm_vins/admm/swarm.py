@@ -10,9 +10,10 @@ from d2swarm_core.alignment import UncertainPose
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.messages.consensus import Consensus
 from d2swarm_core.messages.matches import TeammateMatch
-from d2swarm_vins.admm import matches
+from d2swarm_core.settings.vins import VinsSettings
+from d2swarm_vins.admm import matches, selection, solver
+from d2swarm_vins.admm.joint import JointWindow
 from d2swarm_vins.admm.link import LINK_SIZE, Link
-from d2swarm_vins.admm.solver import pose_columns
 from d2swarm_vins.admm.window import Window
 
 _SILENT_NS = NS_PER_S
@@ -31,31 +32,46 @@ class _Evidence:
 
 
 class Swarm:
-    """The consensus penalty of the window's solve, with one Link for each teammate that shares a pose."""
+    """The joint window and its consensus penalty, with one Link for each teammate that shares a pose."""
 
-    def __init__(self, drone_id: int, session: int, window: Window, synchronous: bool) -> None:
-        self._id, self._session, self._window, self._synchronous = drone_id, session, window, synchronous
+    def __init__(self, drone_id: int, session: int, own: Window, settings: VinsSettings) -> None:
+        self._id, self._session, self._settings = drone_id, session, settings
+        self._synchronous, self.window = settings.synchronous, JointWindow(own)
+        self._is_solved = True
         self.links: dict[int, Link] = {}
         self._evidence: dict[int, list[_Evidence]] = defaultdict(list)
         self._round = 0
 
+    def run_round(self, now_ns: int) -> list[Consensus]:
+        """One iteration of Algorithm 1. Returns what to send."""
+        self._follow_own()
+        has_news = self._update_targets()
+        self._prune(now_ns)
+        if self.links and (has_news or not self._is_solved):
+            solver.optimise(self.window, selection.selected(self.window, self._settings), 1, self)
+            self.window.keep_sightings(~(self.window.find_outliers() & self.window.is_shared()))
+            self._is_solved = True
+        return self._messages()
+
     def add_match(self, match: TeammateMatch, T_odom_keyframe: Array, alignment: UncertainPose, now_ns: int) -> None:
         """Bring a teammate's pose, and its sightings of own landmarks, into the window."""
+        self._follow_own()
         if match.teammate in self.links and self.links[match.teammate].session != match.teammate_session:
             self.forget(match.teammate)
         link = self.links.get(match.teammate)
         if link is None:
             pivot = match.T_odom_teammate_keyframe[:3, 3]
             T_odom_link = np.eye(4) if self._id < match.teammate else matches.upright(alignment.T, pivot)
-            link = self.links[match.teammate] = Link(self._window, T_odom_link, match.teammate_session, now_ns)
+            link = self.links[match.teammate] = Link(self.window, T_odom_link, match.teammate_session, now_ns)
         if (row := link.row(match.teammate, match.teammate_keyframe)) is not None:
             copy = int(link.shared["frame"][row])
-        elif len(self._window.copies) < _MAX_COPIES:
-            copy = self._window.add_copy(T_odom_keyframe @ match.T_imu_teammate, match.T_teammate_camera)
+        elif len(self.window.copies) < _MAX_COPIES:
+            copy = self.window.add_copy(T_odom_keyframe @ match.T_imu_teammate, match.T_teammate_camera)
             link.share(match.teammate, match.teammate_keyframe, copy)
         else:
             return
-        matches.add_landmarks(self._window, match, copy)
+        matches.add_landmarks(self.window, match, copy)
+        self._is_solved = False
         self._evidence[match.teammate].append(_Evidence(match.keyframe, copy, np.linalg.inv(alignment.covariance)))
 
     def receive(self, message: Consensus, now_ns: int) -> None:
@@ -70,7 +86,7 @@ class Swarm:
         if not (self._synchronous and link.sent is not None and message.round < link.sent.round):
             link.received, link.is_fresh = message, True
 
-    def update_targets(self) -> bool:
+    def _update_targets(self) -> bool:
         """Eq. 10 and 11, with what each teammate sent last. Returns whether any had news."""
         fresh = {teammate: link for teammate, link in self.links.items() if link.is_fresh}
         for teammate, link in fresh.items():
@@ -83,7 +99,7 @@ class Swarm:
                 self.forget(teammate)
         return bool(fresh)
 
-    def messages(self) -> list[Consensus]:
+    def _messages(self) -> list[Consensus]:
         """This round's message to each teammate. A synchronous link repeats its last one until that is answered."""
         heard = [link.received.round for link in self.links.values() if link.received and self._synchronous]
         self._round = max([self._round, *heard]) + 1
@@ -96,8 +112,8 @@ class Swarm:
                     session=self._session,
                     receiver_session=link.session,
                     round=link.received.round + 1 if link.received and self._synchronous else self._round,
-                    oldest_keyframe=int(self._window.frames[0]["id"]),
-                    T_odom_link=link.T_odom_link,
+                    oldest_keyframe=int(self.window.frames[0]["id"]),
+                    T_odom_link=self.window.correction() @ link.T_odom_link,
                     owners=link.shared["owner"].astype(np.uint16),
                     keyframes=link.shared["keyframe"].copy(),
                     T_link_imu=link.reflections(),
@@ -111,20 +127,20 @@ class Swarm:
             if (evidence := self._evidence[teammate]) and link.received and link.updates >= _SETTLING_ROUNDS:
                 # Matches made close together share their landmarks' errors, so n of them count as √n.
                 information = sum(match.information for match in evidence) / np.sqrt(len(evidence))
-                T = link.T_odom_link @ lie.inverse(link.received.T_odom_link)
+                T = self.window.correction() @ link.T_odom_link @ lie.inverse(link.received.T_odom_link)
                 found[teammate] = UncertainPose(T, np.linalg.inv(information))
         return found
 
-    def prune(self, now_ns: int) -> None:
-        """Stop sharing poses that have left either window or that nothing sees, and forget silent teammates."""
-        window = self._window
+    def _prune(self, now_ns: int) -> None:
+        """Drop the copies that have left their owner's window or that nothing sees, and forget silent teammates."""
+        window = self.window
         oldest = window.frames[0]["id"]
         for teammate, link in list(self.links.items()):
             evidence = self._evidence[teammate] = [e for e in self._evidence[teammate] if e.keyframe >= oldest]
             their_oldest = link.received.oldest_keyframe if link.received else -1
             is_own, keyframes = link.shared["owner"] == self._id, link.shared["keyframe"]
             is_seen = np.isin(link.shared["frame"], [match.copy for match in evidence])
-            self._keep(teammate, np.where(is_own, keyframes >= oldest, (keyframes >= their_oldest) & is_seen))
+            self._keep(teammate, is_own | ((keyframes >= their_oldest) & is_seen))
             if not len(link.shared) or now_ns - link.heard_ns > _SILENT_NS:
                 self.forget(teammate)
 
@@ -140,7 +156,7 @@ class Swarm:
         return LINK_SIZE * len(self.links)
 
     def add_to(self, H: Array, g: Array) -> None:
-        columns = pose_columns(self._window)
+        columns = solver.pose_columns(self.window)
         for n, link in enumerate(self.links.values()):
             link.add_to(H, g, columns, len(g) - self.size + LINK_SIZE * n)
 
@@ -148,20 +164,29 @@ class Swarm:
         for link, own_step in zip(self.links.values(), step.reshape(-1, LINK_SIZE), strict=True):
             link.apply(own_step)
 
+    def _follow_own(self) -> None:
+        """Catch up with the own window, and stop sharing the poses that have left it."""
+        if self.window.follow_own():
+            self._is_solved = False
+            for link in self.links.values():
+                is_gone = (link.shared["owner"] == self._id) & (link.shared["keyframe"] < self.window.frames[0]["id"])
+                link.shared = link.shared[~is_gone]
+
     def _keep(self, teammate: int, kept: Array) -> None:
         if not kept.all():
             link = self.links[teammate]
             copies = link.shared["frame"][~kept & (link.shared["owner"] == teammate)]
             link.shared = link.shared[kept]
-            self._window.drop_copies(copies)
+            self.window.drop_copies(copies)
             self._evidence[teammate] = [match for match in self._evidence[teammate] if match.copy not in copies]
 
     def _own_poses_in(self, message: Consensus) -> Array:
-        return np.flatnonzero((message.owners == self._id) & np.isin(message.keyframes, self._window.frames["id"]))
+        return np.flatnonzero((message.owners == self._id) & np.isin(message.keyframes, self.window.frames["id"]))
 
     def _answer_first_call(self, message: Consensus, now_ns: int) -> Link | None:
         """Open a link to a teammate that holds one of this window's poses."""
-        rows, window = self._own_poses_in(message), self._window
+        self._follow_own()
+        rows, window = self._own_poses_in(message), self.window
         if not len(rows):
             return None
         own = window.odom_poses(window.frames[window.frames["id"].searchsorted(message.keyframes[rows[0]])])

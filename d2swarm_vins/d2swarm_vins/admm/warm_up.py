@@ -8,6 +8,7 @@ from d2swarm_core.messages.sensors import ImuSamples
 from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import GRAVITY, Rig
 from d2swarm_core.settings.vins import VinsSettings
+from d2swarm_vins.admm import solver
 from d2swarm_vins.admm.inertial import InertialModel
 from d2swarm_vins.admm.link import Link
 from d2swarm_vins.admm.odometer import Odometer
@@ -26,9 +27,10 @@ def compile_kernels(rig: Rig) -> None:
     for tracks in later:
         odometer.slide()
         odometer.add_keyframe(tracks, odometer.locate(tracks))
-    swarm = Swarm(1, 0, odometer.window, synchronous=False)
-    swarm.links[2] = Link(odometer.window, np.eye(4), 0, 0)
-    swarm.links[2].share(1, later[-1].t_ns, later[-1].t_ns)
-    odometer.solve(1, swarm)
-    odometer.reject_outliers()
-    swarm.messages()
+    odometer.solve(1)
+    swarm = Swarm(1, 0, odometer.window, settings)
+    swarm.links[2] = link = Link(swarm.window, np.eye(4), 0, 0)
+    link.share(1, later[-1].t_ns, later[-1].t_ns)
+    solver.optimise(swarm.window, swarm.window.sightings, 1, swarm)
+    swarm.window.find_outliers()
+    link.reflections()

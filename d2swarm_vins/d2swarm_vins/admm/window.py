@@ -1,7 +1,5 @@
 """The sliding window: its tables, and how rows enter and leave them."""
 
-from itertools import compress
-
 import numpy as np
 
 from d2swarm_core import lie
@@ -12,10 +10,11 @@ from d2swarm_vins.admm.prior import Prior
 from d2swarm_vins.admm.tables import FIRST_LOCAL_ID, FRAME, LANDMARK, SIGHTING, joined
 
 _TYPICAL_INVERSE_DEPTH = 0.3
+_OUTLIER_SIGMAS = 4.0
 
 
 class Window:
-    """Own frames, copies of the teammates' poses that see own landmarks, those landmarks, and all their sightings.
+    """Own frames, landmarks and sightings. Only a JointWindow has copies of teammates' poses too.
 
     Positions are relative to `origin`, which follows the drone so that lever arms, and rounding errors, stay small.
     """
@@ -26,15 +25,15 @@ class Window:
         self.copies = np.zeros(0, FRAME)
         self.landmarks, self.sightings = np.zeros(0, LANDMARK), np.zeros(0, SIGHTING)
         self.origin = origin
-        self._copy_cameras: list[Array] = []
+        self.copy_cameras: list[Array] = []
         self._next_local_id = FIRST_LOCAL_ID
 
     def views(self) -> Array:
         """Of the own frames, then of the copies."""
         own = self.calibration.T_imu_cameras
-        cameras = np.zeros((len(self.frames) + len(self.copies), max(map(len, [own, *self._copy_cameras])), 4, 4))
+        cameras = np.zeros((len(self.frames) + len(self.copies), max(map(len, [own, *self.copy_cameras])), 4, 4))
         cameras[: len(self.frames), : len(own)] = own
-        for row, theirs in enumerate(self._copy_cameras, len(self.frames)):
+        for row, theirs in enumerate(self.copy_cameras, len(self.frames)):
             cameras[row, : len(theirs)] = theirs
         return visual.make_views(joined(self.frames, self.copies), cameras, self.calibration.time_offset_s)
 
@@ -57,14 +56,6 @@ class Window:
         self._next_local_id += count
         return np.arange(self._next_local_id - count, self._next_local_id)
 
-    def add_copy(self, T_odom_imu: Array, T_imu_cameras: Array) -> int:
-        """Take in a teammate's pose, and return its local id."""
-        copy = np.zeros(1, FRAME)
-        copy["id"], copy["R"], copy["p"] = self.local_ids(1), T_odom_imu[:3, :3], T_odom_imu[:3, 3] - self.origin
-        self.copies = joined(self.copies, copy)
-        self._copy_cameras.append(T_imu_cameras)
-        return int(copy[0]["id"])
-
     def add_sightings(self, sightings: Array) -> None:
         """Add sightings. The first of an unknown landmark starts it, at its inverse range or else by triangulation."""
         unknown = np.flatnonzero(self.find(sightings["landmark"]) < 0)
@@ -79,6 +70,13 @@ class Window:
         is_seen[rows[sightings["frame"] < FIRST_LOCAL_ID]] = True
         self.landmarks, self.sightings = self.landmarks.compress(is_seen), sightings.compress(is_seen[rows])
 
+    def find_outliers(self) -> Array:
+        """Which sightings are far from their landmarks. They are counted against those."""
+        places = self.places(self.sightings)
+        is_outlier = visual.sighting_errors(self.views(), self.landmarks, self.sightings, places) > _OUTLIER_SIGMAS
+        self.landmarks["outliers"] += np.bincount(places[is_outlier, 1], minlength=len(self.landmarks))
+        return is_outlier
+
     def detach(self, track_ids: Array) -> None:
         """Part landmarks from tracks that have slipped off them. Their past sightings still count."""
         rows, old_ids = self.find(track_ids), self.landmarks["id"].copy()
@@ -86,15 +84,9 @@ class Window:
         self.sightings["landmark"] = self.landmarks["id"][old_ids.searchsorted(self.sightings["landmark"])]
         self._sort_landmarks()
 
-    def drop_copies(self, ids: Array) -> None:
-        kept = ~np.isin(self.copies["id"], ids)
-        self.copies, self._copy_cameras = self.copies[kept], list(compress(self._copy_cameras, kept))
-        self.keep_sightings(~np.isin(self.sightings["frame"], ids))
-
     def recentre(self) -> None:
         shift = -self.frames[-1]["p"].copy()
         self.frames["p"] += shift
-        self.copies["p"] += shift
         self.landmarks["anchor"] += shift
         self.prior, self.origin = self.prior.shifted(shift), self.origin - shift
 
