@@ -20,4 +20,4 @@ def kernel(function: _Function) -> _Function:
 
 
 def normalised(vectors: Array) -> Array:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / np.sqrt(np.einsum("...i,...i", vectors, vectors))[..., None]

@@ -6,7 +6,7 @@ Frame-to-frame flow drifts by a little on each frame. Alignment to a kept patch 
 import numpy as np
 
 from d2swarm_core.arrays import Array, kernel
-from d2swarm_frontend.tracking.patches import dot, ignore_exposure, normalise, sample, split_gradients
+from d2swarm_frontend.tracking.patches import dot, ignore_exposure, normalise, sample, split_gradients, square
 
 SIDE = 15
 RADIUS = SIDE // 2
@@ -28,11 +28,11 @@ def cut(image: Array, pixels: Array) -> Array:
 @kernel
 def _cut(image: Array, pixels: Array) -> Array:
     templates = np.empty((len(pixels), 7, _AREA), np.float32)
-    bordered, warp = np.empty((SIDE + 2) ** 2, np.float32), np.eye(2, 3)
+    bordered, warp, grid = np.empty((SIDE + 2) ** 2, np.float32), np.eye(2, 3), square(SIDE + 2)
     for n in range(len(pixels)):
         template = templates[n]
         warp[0, 2], warp[1, 2] = pixels[n, 0], pixels[n, 1]
-        sample(image, warp, SIDE + 2, bordered)
+        sample(image, warp, grid, bordered)
         split_gradients(bordered, SIDE, template[0], template[3], template[6])
         for k in range(_AREA):
             x, y = k % SIDE - RADIUS, k // SIDE - RADIUS
@@ -46,11 +46,11 @@ def _cut(image: Array, pixels: Array) -> Array:
 @kernel
 def align(image: Array, templates: Array, rows: Array, warps: Array) -> Array:
     """Refine each warp in place against `templates[row]`, by inverse composition. Returns the correlations."""
-    correlations, patch = np.zeros(len(rows)), np.empty(_AREA, np.float32)
+    correlations, patch, grid = np.zeros(len(rows)), np.empty(_AREA, np.float32), square(SIDE)
     for n in range(len(rows)):
         template, warp = templates[rows[n]], warps[n]
         for iteration in range(10):
-            sample(image, warp, SIDE, patch)
+            sample(image, warp, grid, patch)
             normalise(patch)
             a, b, dx = 1 + dot(template[1], patch), dot(template[2], patch), dot(template[3], patch)
             c, d, dy = dot(template[4], patch), 1 + dot(template[5], patch), dot(template[6], patch)
