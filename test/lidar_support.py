@@ -6,12 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from d2swarm_core.messages.artifacts import ARTIFACTS
-from d2swarm_core.messages.graph import LOOP_EDGES
-from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
+from d2swarm_core.messages.odometry import ODOMETRY
 from d2swarm_core.messages.status import EVENTS
 from d2swarm_core.messages.teammates import TEAMMATE_POSES
 from d2swarm_core.settings import Settings
+from d2swarm_lio.estimator import SwarmLio
 from d2swarm_tools.drone import parts
 from d2swarm_tools.replay import Drone, replay
 
@@ -45,10 +44,7 @@ def fly(drones, *, solo=False, names=("lio", "comm"), settings=None, edit=None, 
             edit(it.drone, it.drone.messages()) if edit else it.drone.messages(),
             int(it.drone.scan_stamps[0]),
             outages=(outages or {}).get(it.drone.id, ()),
-            listeners={
-                topic: it.heard[topic].append
-                for topic in (ODOMETRY, KEYFRAMES, TEAMMATE_POSES, LOOP_EDGES, EVENTS, ARTIFACTS)
-            },
+            listeners={topic: it.heard[topic].append for topic in (*SwarmLio.publishes, EVENTS)},
         )
         for it in flown
     ]

@@ -9,6 +9,7 @@ from d2swarm_core.settings.lio import LioSettings
 from d2swarm_lio.odometry.filter import LidarFilter
 from d2swarm_lio.odometry.state import SIZE, State
 from d2swarm_lio.odometry.sweep import select
+from d2swarm_lio.swarm.extrinsics import point_jacobian
 from d2swarm_lio.swarm.observer import Observer
 
 
@@ -22,6 +23,7 @@ def warm_up() -> None:
         sweep = select(Scan(t_ns, np.eye(3), np.zeros(3), np.full(3, 255)), LioSettings())
         clusters = own.register(sweep, samples.steps(0, t_ns))
         observer.observe(clusters, np.zeros(3))
-        own.extend_map(clusters.centroids)
+        own.extend_map(np.empty((0, 3)))
     observer.teammate_poses()
+    point_jacobian(np.zeros(3))
     own.map.forget_before(np.inf)

@@ -9,10 +9,10 @@ from d2swarm_lio.mapping.registration import fit_planes, placed
 
 _SLACKS_M = (1.0, 0.5, 0.5, 0.25, 0.12, 0.05, 0.02, 0.0)
 _LEAST_OVERLAP = 0.3  # the share of the points that lie on the place's planes
-_LEAST_AGREEMENT = 0.75  # the same, of those that lie near one
-_NEAR_M = 0.15
+_LEAST_AGREEMENT = 0.85  # the same, of those that lie near one
+_NEAR_M = 0.25
 _CORRELATED_POINTS = 20.0
-_LEAST_VARIANCES = np.diag(np.repeat([0.002, 0.01], 3) ** 2)
+_LEAST_VARIANCES = np.diag(np.repeat([0.002, 0.02], 3) ** 2)  # for the drift within the place
 
 
 def match_scan(points: Array, place: Array, T_place_scan: Array) -> tuple[Array, Array] | None:

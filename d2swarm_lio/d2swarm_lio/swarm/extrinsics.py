@@ -14,6 +14,7 @@ from d2swarm_lio.odometry.filter import DRIFT_LEVER_M
 from d2swarm_lio.swarm.team import SLOTS
 
 GATE = 16.0  # chi-squared on three axes, exceeded once in a thousand
+LOST_M2 = 10.0**2  # a position with more variance says nothing
 
 
 class Observations(NamedTuple):

@@ -8,7 +8,7 @@ from d2swarm_core.messages.graph import LoopEdge
 from d2swarm_core.messages.lidar import LidarFrames
 from d2swarm_core.messages.odometry import Keyframe
 from d2swarm_core.messages.teammates import MapFrame
-from d2swarm_lio.swarm.extrinsics import about, point_jacobian
+from d2swarm_lio.swarm.extrinsics import LOST_M2, about, point_jacobian
 from d2swarm_lio.swarm.graph import Edge, FrameGraph, edges_of
 from d2swarm_lio.swarm.observer import Observer
 
@@ -105,8 +105,8 @@ class FrameSharing:
         return int(self._team.ids[slot]), int(self._team.sessions[slot])
 
     def _own_edges(self, slots: Array) -> tuple[Array, Array]:
-        covariances = _OVERCONFIDENCE * self._extrinsics.covariances[slots] + 1e-9 * np.eye(6)
-        return self._extrinsics.T[slots], np.linalg.cholesky(covariances)
+        variances, axes = np.linalg.eigh(_OVERCONFIDENCE * self._extrinsics.covariances[slots])
+        return self._extrinsics.T[slots], axes * np.sqrt(np.maximum(variances, 0))[:, None]
 
     def _solve(self, slots: Array) -> dict[tuple[int, int], tuple[Array, Array]]:
         supported = np.flatnonzero(self._extrinsics.support >= _LEAST_SUPPORT)
@@ -130,7 +130,6 @@ class FrameSharing:
 
     def _is_better(self, slot: int, theirs: Array, T: Array, covariance: Array) -> bool:
         """Whether an offer is clearly surer of where the teammate is now."""
-        if not self._extrinsics.known[slot]:
-            return True
         H = point_jacobian(lie.transform(T, theirs))
-        return bool(np.trace(H @ covariance @ H.T) < np.trace(H @ self._extrinsics.covariances[slot] @ H.T) / 2)
+        is_known, present = self._extrinsics.known[slot], self._extrinsics.covariances[slot]
+        return bool(0 < np.trace(H @ covariance @ H.T) < (np.trace(H @ present @ H.T) / 2 if is_known else LOST_M2))

@@ -4,7 +4,7 @@ import numpy as np
 
 from d2swarm_core.messages.lidar import ADRIFT
 from d2swarm_lio.odometry.filter import LidarFilter
-from d2swarm_lio.swarm.extrinsics import GATE, Extrinsics, Observations, point_jacobian
+from d2swarm_lio.swarm.extrinsics import GATE, LOST_M2, Extrinsics, Observations, point_jacobian
 from d2swarm_lio.swarm.team import Team
 
 _MOST_HOPS = 3  # two degenerate drones that hold each other count up to this, and then know that they are adrift
@@ -12,12 +12,13 @@ _MOST_HOPS = 3  # two degenerate drones that hold each other count up to this, a
 
 def hold(own: LidarFilter, observations: Observations, team: Team, extrinsics: Extrinsics, hops: int) -> int:
     """Correct the own pose by the teammates nearer than `hops` to firm ground. Returns the own hops by these."""
-    observations = observations.where(team.hops[observations.slots] < min(hops, _MOST_HOPS))
-    if len(observations.slots) == 0:
-        return ADRIFT
     targets, noises = extrinsics.project(observations.slots, observations.theirs)
     noises += (observations.variances + team.doubt_m2[observations.slots])[:, None, None] * np.eye(3)
-    residuals = (observations.ours - targets)[..., None]
+    usable = (team.hops[observations.slots] < min(hops, _MOST_HOPS)) & (np.abs(noises).sum(axis=(1, 2)) < LOST_M2)
+    if not usable.any():
+        return ADRIFT
+    observations, noises = observations.where(usable), noises[usable]
+    residuals = (observations.ours - targets[usable])[..., None]
     # Our side of an observation moves with our pose, whose rotation is about our position.
     H = np.array([point_jacobian(arm) for arm in observations.ours - own.state.position])
     Ht = H.transpose(0, 2, 1)

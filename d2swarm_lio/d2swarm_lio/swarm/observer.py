@@ -10,7 +10,7 @@ from d2swarm_core.messages.lidar import ADRIFT, LidarState
 from d2swarm_core.messages.teammates import TeammatePoses
 from d2swarm_lio.odometry.clusters import Clusters
 from d2swarm_lio.odometry.filter import LidarFilter
-from d2swarm_lio.swarm.extrinsics import Extrinsics, Observations
+from d2swarm_lio.swarm.extrinsics import LOST_M2, Extrinsics, Observations
 from d2swarm_lio.swarm.holding import hold
 from d2swarm_lio.swarm.matching import FEWEST_SIGHTINGS, LEAST_EXCITATION_M, excitation_m, match_trajectory
 from d2swarm_lio.swarm.sightings import WIDEST_SIGMA_M, DroneShape, Sightings, associate
@@ -18,9 +18,10 @@ from d2swarm_lio.swarm.team import SLOTS, Team
 from d2swarm_lio.swarm.trackers import Trackers
 
 _RECENT_S = 1.0
-_OLDEST_PASSIVE_S = 0.5
+_OLDEST_PASSIVE_S, _SUREST_SIGHTING_M = 0.5, 0.01
 _WANDER_M2_PER_S = 0.002**2  # keeps an extrinsic from settling on the bias of one view
 _MOST_MISSES = 30  # after so many scans in a row whose observations all disagree, an extrinsic is wrong
+_LOST_TURN = 0.3  # rad; an extrinsic that has loosened so far must be found again
 _TRACKERS_PER_SCAN = 2
 _TURN_SIGMA = 2.0  # rad/s², of a teammate since its last state
 _LEAST_VARIANCES = np.diag(np.repeat([0.005, 0.02], 3) ** 2)
@@ -106,7 +107,10 @@ class Observer:
         self.extrinsics.loosen(slots, np.tile(self._own.state.position, (len(slots), 1)), gained[0])
         self.extrinsics.loosen(slots, positions, gained[1] + _WANDER_M2_PER_S * _STEP_S)
         covariances += (lateness + self._own.doubt_m2 + self.team.doubt_m2[slots])[:, None, None] * _EYE
-        self.expected = Expected(slots, positions, covariances)
+        placed = covariances.trace(axis1=1, axis2=2) + gained.sum(axis=0) < LOST_M2
+        self.expected = Expected(slots[placed], positions[placed], covariances[placed])
+        for slot in slots[self.extrinsics.covariances[slots, 0, 0] > _LOST_TURN**2].tolist():
+            self.extrinsics.forget(slot)
 
     def _recognise(self, clusters: Clusters, sightings: Sightings) -> Sightings:
         """Note which sightings are of expected teammates, and return those that cannot be."""
@@ -138,7 +142,8 @@ class Observer:
         self._passive.clear()
         slots, dt, state = rows[:, 0].astype(np.int64), rows[:, 1:2] - self._t, self._own.state
         ours = state.position + dt * (state.velocity + dt / 2 * acceleration)
-        observations = Observations(slots, ours, rows[:, 2:5], rows[:, 5] ** 2 + dt[:, 0] ** 4 / 8)
+        variances = np.maximum(rows[:, 5], _SUREST_SIGHTING_M) ** 2 + dt[:, 0] ** 4 / 8
+        observations = Observations(slots, ours, rows[:, 2:5], variances)
         return observations.where(self.extrinsics.known[slots] & (np.abs(dt[:, 0]) < _OLDEST_PASSIVE_S))
 
     def _refine(self, observations: Observations) -> None:
