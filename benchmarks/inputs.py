@@ -102,7 +102,8 @@ def doctor():
     """Mistakes put into the first 3 s of the real clip, and the whole clean clip."""
     from d2swarm_core.settings import Settings
     from d2swarm_tools.doctor import examine_recording
-    from rewrites import MISTAKES, write_folder
+    from mistakes import MISTAKES
+    from rewrites import write_folder
 
     clip, named = _clip(3), 0
     for kind, spoil in MISTAKES.values():
@@ -119,7 +120,7 @@ def doctor():
 @case
 def damaged_sensor_messages():
     """The real clip as a bag, with 10,000 damaged copies of its IMU and image messages mixed in, seeded."""
-    from rewrites import Messages
+    from ros_messages import Messages
 
     messages, rng, folder = Messages(), np.random.default_rng(0), scratch("damaged")
     events = messages.of_clip(_clip(30), encoding="png")

@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 from backports import zstd
 
-from rewrites import Messages, made_up_clip, write_folder, write_kalibr
+from rewrites import made_up_clip, write_folder, write_kalibr
+from ros_messages import Messages
 
 CLIP = made_up_clip()
 

@@ -1,4 +1,4 @@
-"""A camera recording held in memory, and the forms in which users have one. It shares no code with the readers."""
+"""A camera recording held in memory, and the forms in which users have one. The writers share no code with ours."""
 
 import shutil
 import tarfile
@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 import yaml
-from rosbags import rosbag1, rosbag2
-from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from scipy.spatial.transform import Rotation
 
 from d2swarm_core.messages.sensors import Images, ImuSamples
+from d2swarm_core.settings import Settings
+from d2swarm_tools.recordings import open_recording
+from ros_messages import NS, Messages
 
-NS = 1_000_000_000
 IMU_HEADER = "#timestamp [ns],w_RS_S_x,w_RS_S_y,w_RS_S_z,a_RS_S_x,a_RS_S_y,a_RS_S_z"
 
 
@@ -50,6 +50,14 @@ def load_clip(folder, seconds):
     imu = np.loadtxt(folder / "mav0/imu0/data.csv", delimiter=",")[:, 1:]
     kept = (imu_ns >= frames[0][0][0] - NS // 10) & (imu_ns <= frames[0][-1][0] + NS // 10)
     return Clip(sensors, frames, imu_ns[kept], imu[kept])
+
+
+def opened(path, calib=None, **inputs):
+    return open_recording(str(path), calib, Settings(inputs=inputs))
+
+
+def of_type(recording, kind):
+    return [message for message in recording.messages() if isinstance(message, kind)]
 
 
 def difference(recording, clip):
@@ -125,109 +133,6 @@ def write_kalibr(clip, path):
     }
     path.write_text(yaml.safe_dump(chain))
     return path
-
-
-class Messages:
-    """Builds ROS 1 or ROS 2 messages."""
-
-    def __init__(self, ros1=False):
-        self.ros1, self.store = ros1, get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_JAZZY)
-        if "tf2_msgs/msg/TFMessage" not in self.store.types:
-            self.store.register(
-                get_types_from_msg("geometry_msgs/TransformStamped[] transforms", "tf2_msgs/msg/TFMessage")
-            )
-
-    def make(self, name, *fields):
-        return self.store.types[name.replace("/", "/msg/")](*fields)
-
-    def header(self, t_ns, frame):
-        stamp = self.make("builtin_interfaces/Time", *divmod(int(t_ns), NS))
-        return self.make("std_msgs/Header", *[0] * self.ros1, stamp, frame)
-
-    def imu(self, t_ns, row):
-        gyro, accel = (self.make("geometry_msgs/Vector3", *part) for part in (row[:3], row[3:]))
-        level, none = self.make("geometry_msgs/Quaternion", 0.0, 0.0, 0.0, 1.0), np.zeros(9)
-        return self.make("sensor_msgs/Imu", self.header(t_ns, "imu"), level, none, gyro, none, accel, none)
-
-    def image(self, t_ns, frame, grey, encoding="mono8", padding=0, big_endian=False):
-        pixels = grey.astype(">u2" if big_endian else "<u2") if encoding.endswith("16") else grey
-        if encoding.endswith("16"):
-            pixels[:] = pixels * 257
-        if encoding in ("png", "jpeg"):
-            data = cv2.imencode(f".{encoding}", pixels)[1].ravel()
-            return self.make(
-                "sensor_msgs/CompressedImage", self.header(t_ns, frame), f"mono8; {encoding} compressed", data
-            )
-        neutral = np.full_like(pixels, 128)
-        channels = {"rgb": [pixels] * 3, "bgra": [pixels] * 3 + [neutral], "yuv422": [neutral, pixels]}
-        rows = np.dstack(channels.get(encoding.removesuffix("8"), [pixels])).astype(pixels.dtype)
-        rows = np.pad(rows.reshape(len(grey), -1).view(np.uint8), ((0, 0), (0, padding)), constant_values=77)
-        fields = (*grey.shape, encoding, int(big_endian), rows.shape[1], rows.ravel())
-        return self.make("sensor_msgs/Image", self.header(t_ns, frame), *fields)
-
-    def camera_info(self, frame, sensor, R=None, P=None):
-        (fx, fy, cx, cy), (width, height) = sensor["intrinsics"], sensor["resolution"]
-        K, D = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1.0]]), np.array([*sensor["distortion_coefficients"], 0])
-        R, P = np.eye(3) if R is None else R, K @ np.eye(3, 4) if P is None else P
-        fields = (
-            D,
-            K.ravel(),
-            R.ravel(),
-            P.ravel(),
-            0,
-            0,
-            self.make("sensor_msgs/RegionOfInterest", 0, 0, 0, 0, False),
-        )
-        return self.make("sensor_msgs/CameraInfo", self.header(0, frame), height, width, "plumb_bob", *fields)
-
-    def transforms(self, *links):
-        """Each link is a parent, a child and T_parent_child."""
-        stamped = []
-        for parent, child, T in links:
-            p = self.make("geometry_msgs/Vector3", *T[:3, 3])
-            q = self.make("geometry_msgs/Quaternion", *Rotation.from_matrix(T[:3, :3]).as_quat())
-            transform = self.make("geometry_msgs/Transform", p, q)
-            stamped.append(self.make("geometry_msgs/TransformStamped", self.header(0, parent), child, transform))
-        return self.make("tf2_msgs/TFMessage", stamped)
-
-    def of_clip(self, clip, **image_options):
-        """Time of recording, topic and message. The recorder's clock is a day ahead, and each stream has its delay."""
-        day, base = 86_400 * NS, np.eye(4)
-        base[:3, :3], base[:3, 3] = Rotation.from_rotvec([0.3, -0.2, 0.5]).as_matrix(), (0.1, 0.2, 0.3)
-        links = [(f"cam{k}", base @ np.reshape(each["T_BS"]["data"], (4, 4))) for k, each in enumerate(clip.sensors)]
-        start = int(clip.imu_ns[0]) + day
-        events = [(start, "/tf_static", self.transforms(*(("base", *link) for link in [("imu", base), *links])))]
-        events += [
-            (int(t) + day + NS // 25, "/imu0", self.imu(t, row)) for t, row in zip(clip.imu_ns, clip.imu, strict=True)
-        ]
-        for k, frames in enumerate(clip.frames):
-            events.append((start, f"/cam{k}/camera_info", self.camera_info(f"cam{k}", clip.sensors[k])))
-            topic = f"/cam{k}/image_raw" + "/compressed" * (image_options.get("encoding") in ("png", "jpeg"))
-            events += [
-                (t + day + k * NS // 8, topic, self.image(t, f"cam{k}", grey, **image_options)) for t, grey in frames
-            ]
-        return sorted(events, key=lambda event: event[0])
-
-    def write(self, events, path, storage="mcap", compression=None):
-        """`compression` is BZ2 or LZ4 for ROS 1, and FILE, MESSAGE or STORAGE for ROS 2."""
-        if self.ros1:
-            bag, serialise = rosbag1.Writer(path), self.store.serialize_ros1
-            bag.chunk_threshold = 1 << 13
-            if compression:
-                bag.set_compression(rosbag1.Writer.CompressionFormat[compression])
-        else:
-            bag = rosbag2.Writer(path, version=9, storage_plugin=rosbag2.StoragePlugin[storage.upper()])
-            serialise = self.store.serialize_cdr
-            if compression:
-                bag.set_compression(rosbag2.CompressionMode[compression], rosbag2.CompressionFormat.ZSTD)
-        with bag:
-            types = {topic: message.__msgtype__ for _, topic, message in events}
-            connections = {
-                topic: bag.add_connection(topic, name, typestore=self.store) for topic, name in types.items()
-            }
-            for t_ns, topic, message in events:
-                bag.write(connections[topic], t_ns, serialise(message, message.__msgtype__))
-        return path
 
 
 def write_bag(clip, folder, storage="mcap", compression=None, parts=1, **image_options):
@@ -335,68 +240,4 @@ TEXTS = {
     "milliseconds under a wrong label": retyped(_restamped("ms", 6, label=False)),
     "microseconds": retyped(_restamped("us", 3)),
     "upper case and accents": _in_upper_case,
-}
-
-
-def _with_sensors(clip, change):
-    poses = [change(np.reshape(sensor["T_BS"]["data"], (4, 4))) for sensor in clip.sensors]
-    return replace(
-        clip, sensors=[s | {"T_BS": {"data": T.ravel().tolist()}} for s, T in zip(clip.sensors, poses, strict=True)]
-    )
-
-
-def _mono(clip):
-    return replace(clip, sensors=clip.sensors[:1], frames=clip.frames[:1])
-
-
-def _shifted(frames, milliseconds):
-    return [(t_ns + milliseconds * 1_000_000, image) for t_ns, image in frames]
-
-
-def _imu_rows(clip, rows):
-    return replace(clip, imu_ns=clip.imu_ns[rows], imu=clip.imu[rows])
-
-
-def _imu_scaled(*factors):
-    return lambda clip: replace(clip, imu=clip.imu * factors)
-
-
-_QUARTER_TURN = np.array([[1, 0, 0, 0], [0, 0, -1, 0], [0, 1, 0, 0], [0, 0, 0, 1.0]])
-# What a user may get wrong, the kind of finding that names it, and the clip with that mistake.
-MISTAKES = {
-    "swapped cameras": ("swapped cameras", lambda clip: replace(clip, frames=clip.frames[::-1])),
-    "one camera twice": ("same images", lambda clip: replace(clip, frames=clip.frames[:1] * 2)),
-    "inverted extrinsics": ("inverted extrinsic", lambda clip: _with_sensors(clip, np.linalg.inv)),
-    "inverted extrinsic, mono": ("inverted extrinsic", lambda clip: _with_sensors(_mono(clip), np.linalg.inv)),
-    "another IMU's extrinsic": ("wrong extrinsic", lambda clip: _with_sensors(clip, lambda T: _QUARTER_TURN @ T)),
-    "another rig's lenses": (
-        "stereo calibration",
-        lambda clip: replace(clip, sensors=[clip.sensors[0], clip.sensors[1] | {"intrinsics": [458, 457, 367, 235]}]),
-    ),
-    "images 15 ms late": ("time offset", lambda clip: replace(clip, frames=[_shifted(f, 15) for f in clip.frames])),
-    "images 80 ms early": ("time offset", lambda clip: replace(clip, frames=[_shifted(f, -80) for f in clip.frames])),
-    "cameras out of step": ("cam1: out of step", lambda c: replace(c, frames=[c.frames[0], _shifted(c.frames[1], 20)])),
-    "a camera drops out": ("cam1: dropout", lambda clip: replace(clip, frames=[clip.frames[0], clip.frames[1][:30]])),
-    "blank images": ("blank images", lambda c: replace(c, frames=[[(t, 0 * i) for t, i in f] for f in c.frames])),
-    "slow cameras": ("cameras: low rate", lambda clip: replace(clip, frames=[f[::5] for f in clip.frames])),
-    "acceleration in g": ("imu: accel unit", _imu_scaled(1, 1, 1, *[1 / 9.80665] * 3)),
-    "gyro in deg/s": ("imu: gyro unit", _imu_scaled(*[180 / np.pi] * 3, 1, 1, 1)),
-    "gyro's range misread": ("gyro scale", _imu_scaled(2, 2, 2, 1, 1, 1)),
-    "left-handed gyro": ("mirrored axes", _imu_scaled(1, -1, 1, 1, 1, 1)),
-    "gyro and accelerometer swapped": ("imu: swapped", lambda clip: replace(clip, imu=np.roll(clip.imu, 3, axis=1))),
-    "gravity taken out": (
-        "imu: gravity",
-        lambda clip: replace(clip, imu=clip.imu - np.r_[0, 0, 0, clip.imu.mean(0)[3:]]),
-    ),
-    "saturated IMU": (
-        "imu: saturated",
-        lambda clip: replace(clip, imu=np.clip(clip.imu * (1, 1, 1, 2, 1, 1), -19.6, 19.6)),
-    ),
-    "slow IMU": ("imu: low rate", lambda clip: _imu_rows(clip, slice(None, None, 8))),
-    "IMU gap": ("imu: gap", lambda clip: _imu_rows(clip, np.r_[:200, 260 : len(clip.imu)])),
-    "IMU stamps go back": ("imu: backward stamp", lambda clip: _imu_rows(clip, np.r_[:200, 150 : len(clip.imu)])),
-    "IMU stamped on arrival": (
-        "imu: bursts",
-        lambda clip: replace(clip, imu_ns=np.repeat(clip.imu_ns[::4], 4)[: len(clip.imu)] + np.arange(len(clip.imu))),
-    ),
 }

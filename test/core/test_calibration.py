@@ -14,7 +14,8 @@ from d2swarm_core.errors import InputError
 from d2swarm_core.lenses import DoubleSphere, Equidistant, ExtendedUnified, RadialTangential, Unified
 from d2swarm_core.lie import inverse, pose, transform
 from d2swarm_core.rig import Camera, ImuNoise, Rig
-from rewrites import Messages, made_up_clip, write_kalibr
+from rewrites import made_up_clip, write_kalibr
+from ros_messages import Messages
 
 EUROC = [
     "kalibr_openvins/euroc_mav",

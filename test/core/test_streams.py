@@ -22,7 +22,7 @@ from d2swarm_core.streams.images import ImageDecoder
 from d2swarm_core.streams.imu import ImuGuard, imu_batch
 from d2swarm_core.streams.selection import SensorTopics, choose_topics
 from d2swarm_core.streams.stamps import StampGuard
-from rewrites import Messages
+from ros_messages import Messages
 
 MS = 1_000_000
 PAIR = (Camera(RadialTangential(20, 20, 8, 8), 16, 16, np.eye(4)),) * 2

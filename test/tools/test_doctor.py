@@ -8,7 +8,8 @@ import pytest
 from d2swarm_core.settings import Settings
 from d2swarm_tools.doctor import examine_recording, quick_findings
 from d2swarm_tools.recordings import open_recording
-from rewrites import MISTAKES, load_clip, made_up_clip, write_folder
+from mistakes import MISTAKES
+from rewrites import load_clip, made_up_clip, write_folder
 
 
 @pytest.fixture(scope="module")

@@ -11,15 +11,36 @@ if TYPE_CHECKING:
 
 
 def command(
-    recording: Annotated[str, typer.Argument(metavar="REC", help="A recording, or a slice of one: REC@START:END.")],
+    recording: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="REC", help="A recording, or a slice of one: REC@START:END. Without it, the live drone."
+        ),
+    ] = None,
+    drone_id: Annotated[int, typer.Option("--id", metavar="N", min=1, help="The live drone's id.")] = 1,
+    seconds: Annotated[
+        float, typer.Option(metavar="S", min=1, max=600, help="How long to listen to a live drone.")
+    ] = 10,
     calib: Calib = None,
     config: Config = None,
     assignments: Assignments = None,
 ) -> None:
     """Check sensors and calibration, and say how to fix what is wrong. It exits with 1 if it finds an error."""
-    from d2swarm_tools.doctor import examine_recording
+    from d2swarm_tools.ros.plan import shipped
 
-    diagnosis = examine_recording(recording, calib, settings_from(config, assignments))
+    calib, settings = shipped(calib, "calibration"), settings_from(shipped(config), assignments)
+    if recording:
+        from d2swarm_tools.doctor import examine_recording
+
+        diagnosis = examine_recording(recording, calib, settings)
+    else:
+        from d2swarm_tools.ros.interfaces import require_ros
+
+        require_ros()
+        from d2swarm_tools.doctor.live import examine_drone
+
+        typer.echo(f"Listening to uav{drone_id} for {seconds:g} s. Turn it about two axes meanwhile.", err=True)
+        diagnosis = examine_drone(drone_id, calib, settings, seconds)
     _present(diagnosis)
     if any(finding.is_error for finding in diagnosis.findings):
         raise typer.Exit(1)
