@@ -8,7 +8,11 @@ setup(
     name=NAME,
     version="0.1.0",
     packages=find_packages(),
-    package_data={NAME: ["config/*.*", "config/*/*.*"], "d2swarm_tools.report": ["*.css", "*.html", "*.js"]},
+    package_data={
+        "d2swarm": ["py.typed"],
+        NAME: ["config/*.*", "config/*/*.*"],
+        "d2swarm_tools.report": ["*.css", "*.html", "*.js"],
+    },
     entry_points={"console_scripts": ["d2swarm = d2swarm_tools.cli:main", "node = d2swarm_tools.ros.node:main"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),

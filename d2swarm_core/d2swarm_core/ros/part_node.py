@@ -147,18 +147,22 @@ class PartNode(DroneNode):
         self.send_status()
 
 
+def radio_node(host: Host, settings: RosSettings) -> Node:
+    """The node that is on the radio: the host's own, or a second one in the swarm's domain."""
+    if settings.swarm_domain is None:
+        return host.node
+    reach = "LOCALHOST" if settings.swarm_peers else "SUBNET"
+    with environment(ROS_AUTOMATIC_DISCOVERY_RANGE=reach, ROS_STATIC_PEERS=";".join(settings.swarm_peers)):
+        quiet: dict[str, Any] = {"enable_rosout": False, "start_parameter_services": False}
+        return host.adopt(start_node("radio", host.node.get_namespace(), domain=settings.swarm_domain, **quiet))
+
+
 class RadioNode(PartNode):
     """Comm's node. It needs no rig, so teammates can be heard before any sensor works."""
 
     def __init__(self, host: Host, build: Builder, settings: RosSettings) -> None:
         super().__init__(host, build)
-        self._radio = host.node
-        if settings.swarm_domain is not None:
-            reach = "LOCALHOST" if settings.swarm_peers else "SUBNET"
-            with environment(ROS_AUTOMATIC_DISCOVERY_RANGE=reach, ROS_STATIC_PEERS=";".join(settings.swarm_peers)):
-                quiet: dict[str, Any] = {"enable_rosout": False, "start_parameter_services": False}
-                radio = start_node("radio", host.node.get_namespace(), domain=settings.swarm_domain, **quiet)
-            self._radio = host.adopt(radio)
+        self._radio = radio_node(host, settings)
         self._started_s = time.monotonic()
         self.start(Rig())
 

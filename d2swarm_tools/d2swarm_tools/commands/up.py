@@ -35,6 +35,7 @@ def command(
         str | None, typer.Option(metavar="NAME", help="admm for cameras, lio for a LiDAR. By default, the rig chooses.")
     ] = None,
     solo: Annotated[bool, typer.Option("--solo", help="Start no comm node.")] = False,
+    dense: Annotated[bool, typer.Option("--dense", help="Also build a mesh of the surfaces.")] = False,
     calib: Calib = None,
     config: Config = None,
     assignments: Assignments = None,
@@ -48,7 +49,7 @@ def command(
     if recordings and ids:
         raise InputError("Recordings are numbered from 1 in their order. Leave out --id.")
     calib, out = plan.shipped(calib, "calibration"), out or plan.new_flight_folder()
-    settings = settings_from(plan.shipped(config), assignments)
+    settings = settings_from(plan.shipped(config), [*(assignments or ()), *["dense.enabled=true"] * dense])
     require_ros()
     from d2swarm_tools.ros.playback import play_recordings
     from d2swarm_tools.ros.supervisor import PLAYER, Job, supervise
@@ -80,7 +81,10 @@ def _compile_once(nodes: Sequence["NodePlan"], settings: "Settings") -> None:
     print("Preparing (the first run compiles for a few minutes).", flush=True)
     for node in {node.estimator: node for node in nodes}.values():
         rig = open_recording(node.recording, Path(node.calib) if node.calib else None, settings).rig
-        warm_up([part.build(node.id, rig, settings) for part in parts(node.estimator, node.solo)], os.cpu_count() or 1)
+        warm_up(
+            [part.build(node.id, rig, settings) for part in parts(node.estimator, node.solo, settings)],
+            os.cpu_count() or 1,
+        )
 
 
 def _present(out: Path) -> None:

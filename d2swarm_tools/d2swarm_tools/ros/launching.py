@@ -23,6 +23,7 @@ _SHARED_ARGUMENTS = {
     "params_file": ("", "A ROS parameter file, which every node gets."),
     "estimator": ("", "admm for cameras, lio for a LiDAR. By default, the rig chooses."),
     "solo": ("false", "Start no comm node."),
+    "dense": ("false", "Also build a mesh of the surfaces."),
     "out": ("", "Where the results go. By default, a new folder in out/."),
     "rviz": ("false", "Also start rviz2."),
 }
@@ -35,7 +36,7 @@ class Launch:
         self.arguments: dict[str, str] = dict(context.launch_configurations)
         self._calib = plan.shipped(self._path("calib"), "calibration")
         self._config = plan.shipped(self._path("config"))
-        self._assignments = shlex.split(self.arguments["set"])
+        self._assignments = shlex.split(self.arguments["set"]) + ["dense.enabled=true"] * self._flag("dense")
         self._settings = load_settings(self._config, self._assignments)
         self._out = self._path("out") or plan.new_flight_folder()
         self._choices = (

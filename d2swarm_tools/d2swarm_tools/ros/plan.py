@@ -11,6 +11,7 @@ from d2swarm_core.calibration import Calibration, load_calibration, require_extr
 from d2swarm_core.errors import InputError
 from d2swarm_core.settings import Settings
 from d2swarm_tools.drone import COMM, ESTIMATORS, choose_estimator, parts
+from d2swarm_tools.pair import require_pair
 from d2swarm_tools.recordings import open_recording
 from d2swarm_tools.replay import clocks
 from d2swarm_tools.run_folder.summary import start_run
@@ -48,13 +49,14 @@ def plan_flight(
         if ids.count(drone_id) > 1:
             raise InputError(f"The id {drone_id} is given twice. Every drone needs its own.")
     saved_map.check(settings)
+    require_pair(estimator, solo)
     if calib:
         estimator = choose_estimator(read_calibration(calib).rig, estimator)
     estimator = estimator or ("lio" if settings.inputs.lidar_topic and not settings.inputs.camera_topics else "admm")
     return [
         NodePlan(name, drone_id, estimator, solo, _text(calib), _text(out))
         for drone_id in ids
-        for name in node_names(estimator, solo)
+        for name in node_names(estimator, solo, settings)
     ]
 
 
@@ -64,20 +66,21 @@ def plan_replay(
     """One drone for each recording, numbered from 1. An earlier run's files in `out` are removed."""
     saved_map.check(settings)
     recordings = [open_recording(spec, calib, settings) for spec in specs]
+    require_pair(estimator, solo, [recording.has_ranges for recording in recordings])
     estimators = [choose_estimator(recording.rig, estimator) for recording in recordings]
     offsets_ns = clocks.offsets_ns(recordings)
     start_run(out, range(1, len(specs) + 1), kept_files(settings))
     return [
         NodePlan(name, k + 1, estimators[k], solo, _text(calib), _text(out), spec, offsets_ns)
         for k, spec in enumerate(specs)
-        for name in node_names(estimators[k], solo)
+        for name in node_names(estimators[k], solo, settings)
     ]
 
 
-def node_names(estimator: str, solo: bool) -> list[str]:
+def node_names(estimator: str, solo: bool, settings: Settings) -> list[str]:
     if estimator not in ESTIMATORS:
         raise InputError(f"There is no estimator '{estimator}'. Choose from: {', '.join(ESTIMATORS)}.")
-    return [*(part.name for part in parts(estimator, solo)), OUTPUTS]
+    return [*(part.name for part in parts(estimator, solo, settings)), OUTPUTS]
 
 
 def require_id(drone_id: int) -> None:

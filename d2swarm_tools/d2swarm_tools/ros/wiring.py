@@ -62,7 +62,7 @@ def _run(host: Host, plan: NodePlan, settings: Settings, is_orphan: Callable[[],
 
 
 def _build(host: Host, plan: NodePlan, settings: Settings) -> DroneNode:
-    names = node_names(plan.estimator, plan.solo)
+    names = node_names(plan.estimator, plan.solo, settings)
     if plan.part not in names:
         raise InputError(
             f"A drone with '{plan.estimator}' has no node '{plan.part}'. Its nodes are: {', '.join(names)}."
@@ -74,7 +74,7 @@ def _build(host: Host, plan: NodePlan, settings: Settings) -> DroneNode:
     inputs: InputSettings = player.inputs(plan.namespace, recording.rig) if recording else settings.inputs
     if plan.part == OUTPUTS:
         return OutputNode(host, plan.id, inputs, names[:-1], RunFolderSink(plan, settings, recording))
-    part = parts(plan.estimator, plan.solo)[names.index(plan.part)]
+    part = parts(plan.estimator, plan.solo, settings)[names.index(plan.part)]
 
     def build(rig: Rig) -> Component:
         if part is not COMM:
