@@ -20,14 +20,14 @@ from d2swarm_core.settings import Settings
 from d2swarm_core.teammates import TeammateTracker
 from d2swarm_vins.admm import health, matches
 from d2swarm_vins.admm.inertial import InertialModel
-from d2swarm_vins.admm.odometer import MIN_SIGHTINGS, Odometer
+from d2swarm_vins.admm.odometer import Odometer
+from d2swarm_vins.admm.startup import Starter
 from d2swarm_vins.admm.swarm import Swarm
 from d2swarm_vins.admm.warm_up import compile_kernels
 
 _IMU_LAG_NS = 12_000_000  # a frame waits for the IMU only if the newest sample is older than this
 _MAX_WAITING_FRAMES = 40
 _ROUND_NS = 95_000_000
-_START_ITERATIONS = 6
 _MIN_TILT_VARIANCE = np.radians(0.2) ** 2
 
 
@@ -37,14 +37,14 @@ class SwarmVins(Component):
     def __init__(self, drone_id: int, rig: Rig, settings: Settings) -> None:
         super().__init__(drone_id, rig, settings)
         self._inertial = InertialModel(rig.imu, settings.vins)
+        self._starter = Starter(self, self._inertial)
         self._teammates = TeammateTracker(self)
         self._gates: dict[int, matches.Gate] = defaultdict(matches.Gate)
         self._waiting: deque[Tracks] = deque(maxlen=_MAX_WAITING_FRAMES)
-        self.odometer: Odometer | None = None
-        self.swarm: Swarm | None = None  # None until the odometer is ready
+        self.odometer: Odometer | None = None  # None until odometry has started
+        self.swarm: Swarm | None = None
         self._session = self._round_ns = 0
         self._T_odom_imu = np.eye(4)
-        self._obstacle = "no keyframe with features has come from the front-end"
         self.subscribe(IMU, self._on_imu)
         self.subscribe(TRACKS, self._on_tracks)
         self.subscribe(TEAMMATE_MATCHES, self._on_match)
@@ -66,34 +66,16 @@ class SwarmVins(Component):
             self._round_ns = tracks.t_ns + _ROUND_NS
             self._seek_consensus(odometer, swarm)
 
-    def _initialise(self, tracks: Tracks) -> None:
-        """Solve the first keyframes as one batch, until gravity, speed and biases are known."""
-        if self.odometer is None:
-            if len(tracks.ids) >= MIN_SIGHTINGS:
-                self._obstacle = health.TOO_EARLY
-                self.odometer = Odometer(tracks, self._inertial, self.rig, self.settings.vins, self._T_odom_imu)
-            return
-        odometer = self.odometer
-        odometer.add_keyframe(tracks, np.zeros_like(odometer.locate(tracks)))
-        for _ in range(2):
-            odometer.reintegrate()
-            odometer.solve(_START_ITERATIONS // 2)
-        odometer.reject_outliers()
-        lost = health.why_lost(odometer)
-        self._obstacle = lost or health.why_not_ready(odometer) or ""
-        if not self._obstacle:
+    def _try_to_start(self, tracks: Tracks) -> None:
+        self.odometer = self._starter.add(tracks, self._T_odom_imu)
+        if self.odometer is not None:
             self._session = tracks.t_ns
-            self.swarm = Swarm(self.drone_id, self._session, odometer.window, self.settings.vins)
-            self.report("initialised", f"Odometry has started, with {len(odometer.window.landmarks)} landmarks.")
-            self._publish_state(odometer, is_keyframe=True)
-        elif lost or len(odometer.window.frames) >= health.MAX_START_KEYFRAMES:
-            self.report("starting", f"Odometry could not start, and tries again: {self._obstacle}.", Level.WARNING)
-            self.odometer = None
+            self.swarm = Swarm(self.drone_id, self._session, self.odometer.window, self.settings.vins)
+            self._publish_state(self.odometer, is_keyframe=True)
 
     def _start_again(self, reason: str) -> None:
-        if self.swarm is not None:
-            self.report("lost", f"Tracking is lost: {reason}. Starting again from the last pose.", Level.ERROR)
-        self.odometer, self.swarm, self._obstacle = None, None, reason
+        self.report("lost", f"Tracking is lost: {reason}. Starting again from the last pose.", Level.ERROR)
+        self.odometer = self.swarm = None
 
     def _publish_state(self, odometer: Odometer, is_keyframe: bool) -> None:
         odometry = odometer.odometry(self._session)
@@ -152,8 +134,8 @@ class SwarmVins(Component):
             try:
                 if self.odometer is not None and self.swarm is not None:
                     self._on_frame(tracks, self.odometer, self.swarm)
-                elif tracks.is_keyframe and tracks.t_ns >= samples.oldest_ns:
-                    self._initialise(tracks)
+                else:
+                    self._try_to_start(tracks)
             except np.linalg.LinAlgError:
                 self._start_again("the solver broke down")
 
@@ -174,7 +156,7 @@ class SwarmVins(Component):
             lag_s = (self._waiting[-1].t_ns - samples.newest_ns) / NS_PER_S
             return [f"the newest IMU sample is {lag_s:.1f} s behind the images: it has stopped, or has another clock"]
         if self.swarm is None:
-            return [f"odometry has not started: {self._obstacle}"]
+            return [f"odometry has not started: {self._starter.obstacle}"]
         return self._teammates.waiting_for()
 
 

@@ -10,7 +10,7 @@ MAX_START_KEYFRAMES = 20
 _MIN_START_NS = 550_000_000
 _MAX_BLIND_NS = 3 * NS_PER_S
 _MAX_TILT_SIGMA, _MAX_SPEED_SIGMA = np.radians(1.5), 0.05
-_MIN_INLIER_SHARE = 0.7
+_MIN_INLIER_SHARE = 0.8
 _MAX_SPEED, _MAX_GYRO_BIAS, _MAX_ACCEL_BIAS = 100.0, 0.5, 1.5
 
 
@@ -20,10 +20,14 @@ def why_not_ready(odometer: Odometer) -> str | None:
         return TOO_EARLY
     if len(window.landmarks) < MIN_SIGHTINGS:
         return f"only {len(window.landmarks)} features are tracked"
-    if odometer.inlier_share < _MIN_INLIER_SHARE:
-        return f"only {odometer.inlier_share:.0%} of the features agree with the IMU; check the calibration"
     if np.sqrt(variances[:2].max()) > _MAX_TILT_SIGMA or np.sqrt(variances[6:].max()) > _MAX_SPEED_SIGMA:
         return "gravity and speed cannot be told yet; hold the drone still, or move it from side to side"
+    return None
+
+
+def why_inconsistent(odometer: Odometer) -> str | None:
+    if odometer.inlier_share < _MIN_INLIER_SHARE:
+        return f"only {odometer.inlier_share:.0%} of the features agree with the IMU; check the calibration"
     return None
 
 

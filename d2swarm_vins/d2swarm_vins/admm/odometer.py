@@ -13,7 +13,7 @@ from d2swarm_vins.admm import selection, solver
 from d2swarm_vins.admm.calibration import Calibration
 from d2swarm_vins.admm.inertial import InertialModel
 from d2swarm_vins.admm.tables import FRAME_SIZE, POSE_SIZE, SIGHTING, joined
-from d2swarm_vins.admm.window import Window, has_depth, positions
+from d2swarm_vins.admm.window import Window, has_depth, hold_depths, positions
 
 MIN_SIGHTINGS = 10  # with fewer, a frame is blind
 _SLIPPED = 6.0  # the error, in sigmas, of a track that has left its landmark
@@ -71,13 +71,17 @@ class Odometer:
         self.frame = self.window.frames[-1:].copy()
 
     def reintegrate(self) -> None:
-        """Preintegrate anew, for when the bias has moved too far for a first-order correction."""
+        """At the start, when bias and scale move far: preintegrate anew, and guess the depths anew."""
+        guessed = np.flatnonzero(self.window.sightings["inverse_range_weight"] > 0)
+        hold_depths(self.window.sightings, guessed, np.full(len(guessed), self.window.typical_inverse_depth()))
         for last, frame in zip(self.window.frames, self.window.frames[1:], strict=False):
             self._inertial.integrate(last, frame)
 
     def reject_outliers(self) -> None:
         is_outlier = self.window.find_outliers()
-        self.inlier_share = 1 - float(is_outlier.mean()) if len(is_outlier) else 0.0
+        landmarks = self.window.places(self.window.sightings)[:, 1]
+        is_tested = np.bincount(landmarks)[landmarks] > 1
+        self.inlier_share = 1 - float(is_outlier[is_tested].mean()) if is_tested.any() else 1.0
         self.window.keep_sightings(~is_outlier)
 
     def slide(self) -> None:

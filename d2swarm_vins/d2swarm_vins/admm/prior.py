@@ -11,7 +11,7 @@ from d2swarm_vins.admm.calibration import Calibration
 from d2swarm_vins.admm.tables import FRAME_SIZE, frame_steps
 
 # Of the first frame. Yaw and position define the odom frame; tilt and velocity are unknown; biases are typical.
-_FIRST_SIGMAS = np.array([1.0, 1.0, 1e-4, *[1e-4] * 3, *[3.0] * 3, *[0.1] * 3, *[0.1] * 3])
+_FIRST_SIGMAS = np.array([0.3, 0.3, 1e-4, *[1e-4] * 3, *[3.0] * 3, *[0.1] * 3, *[0.1] * 3])
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ from d2swarm_vins.admm.prior import Prior
 from d2swarm_vins.admm.tables import FRAME_SIZE, POSE_SIZE, frame_steps, joined, retract_frames
 from d2swarm_vins.admm.window import Window, hold_depths
 
+_MAX_STRETCH, _FREE_STRETCH_M, _MAX_TURN = 0.4, 0.03, 0.2  # of one step: by the window's extent, metres, radians
 _DAMPING = 1e-6  # keeps a pose solvable when nothing sees it any more
 
 
@@ -70,11 +71,11 @@ class NormalEquations:
         window.prior.add_to(self.H, self.g, window.calibration, window.frames)
         self._window = window
 
-    def apply(self, step: Array) -> None:
-        """Step the window's states, and its landmarks with them."""
-        window, first = self._window, self._window.calibration.size
+    def apply(self, step: Array, share: float = 1.0) -> None:
+        """Take a share of a step of the window's states, and move its landmarks with them."""
+        window, first, step = self._window, self._window.calibration.size, share * step
         copies_at = first + FRAME_SIZE * len(window.frames)
-        gradients = self._W @ np.append(step[self._columns], 1.0)
+        gradients = self._W @ np.append(step[self._columns], share)
         visual.retract_landmarks(window.landmarks, self._factors, gradients.reshape(-1, 3))
         window.calibration = window.calibration.stepped(step[:first])
         retract_frames(window.frames, step[first:copies_at].reshape(-1, FRAME_SIZE))
@@ -95,10 +96,18 @@ def optimise(window: Window, sightings: Array, iterations: int, penalty: Penalty
         step = -cho_solve((factor, True), system.g, check_finite=False)
         if not np.isfinite(step).all():
             raise np.linalg.LinAlgError("the step is not finite")
-        system.apply(step[:penalty_at])
+        share = _trusted_share(window.frames, step[first:copies_at].reshape(-1, FRAME_SIZE))
+        system.apply(step[:penalty_at], share)
         if penalty:
-            penalty.apply(step[penalty_at:])
+            penalty.apply(share * step[penalty_at:])
     return Solution(factor, first, frames)
+
+
+def _trusted_share(frames: Array, steps: Array) -> float:
+    """How much of a step the linearisation holds for. With one camera, a whole one can shrink the scale past zero."""
+    extent = np.abs(frames["p"] - frames[0]["p"]).max()
+    stretch = np.abs(steps[:, 3:6] - steps[0, 3:6]).max() / (_MAX_STRETCH * extent + _FREE_STRETCH_M)
+    return 1 / max(1.0, stretch, np.abs(steps[:, :3]).max() / _MAX_TURN)
 
 
 def marginalise_oldest(window: Window) -> None:

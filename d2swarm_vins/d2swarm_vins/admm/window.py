@@ -102,7 +102,7 @@ class Window:
         across = baselines - rays * (rays * baselines).sum(axis=1, keepdims=True)
         leverage = np.bincount(owner, np.square(across).sum(axis=1))
         triangulated = -np.bincount(owner, (across * rays[first][owner]).sum(axis=1)) / np.maximum(leverage, 1e-12)
-        inverse_depths = np.where(leverage > 1e-6, np.maximum(triangulated, 0.0), self._typical_inverse_depth())
+        inverse_depths = np.where(leverage > 1e-6, np.maximum(triangulated, 0.0), self.typical_inverse_depth())
         is_measured = new["inverse_range_weight"][first] > 0
         landmarks["inverse_depth"] = np.where(is_measured, new["inverse_range"][first], inverse_depths)
         hold_depths(sightings, unknown[first[~is_measured]], inverse_depths[~is_measured])
@@ -110,7 +110,7 @@ class Window:
         self.landmarks = joined(self.landmarks, landmarks)
         self._sort_landmarks()
 
-    def _typical_inverse_depth(self) -> float:
+    def typical_inverse_depth(self) -> float:
         known = self.landmarks["inverse_depth"][has_depth(self.landmarks)]
         return float(np.median(known)) if len(known) > 10 else _TYPICAL_INVERSE_DEPTH
 
