@@ -26,7 +26,7 @@ class PlacesSettings(Section):
     """Features in a keyframe, of 43 bytes each. A rig that looks four ways takes twice as many."""
 
     near_m: float = Field(default=3.0, ge=0)
-    """In compact mode, whole keyframes are sent unasked while a teammate is nearer than this."""
+    """In compact mode, some whole keyframes are sent unasked while a teammate is nearer than this."""
 
     max_kept: int = Field(default=4000, ge=10)
     """Places kept for loops, of about 17 kB each. Beyond this, the older half is thinned out."""

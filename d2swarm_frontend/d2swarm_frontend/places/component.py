@@ -4,12 +4,12 @@ from collections import defaultdict
 
 import numpy as np
 
-from d2swarm_core.arrays import NS_PER_S, Array, normalised
+from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.component import Component
-from d2swarm_core.lie import inverse, transform
+from d2swarm_core.lie import inverse
 from d2swarm_core.messages.artifacts import ARTIFACTS
-from d2swarm_core.messages.graph import LOOP_EDGES, LoopEdge
-from d2swarm_core.messages.matches import TEAMMATE_MATCHES, TeammateMatch
+from d2swarm_core.messages.graph import LOOP_EDGES
+from d2swarm_core.messages.matches import TEAMMATE_MATCHES
 from d2swarm_core.messages.odometry import KEYFRAMES, Keyframe
 from d2swarm_core.messages.places import (
     ASKED_PLACES,
@@ -32,10 +32,12 @@ from d2swarm_frontend.places.alignments import Alignments
 from d2swarm_frontend.places.database import PlaceDatabase
 from d2swarm_frontend.places.describer import Describer
 from d2swarm_frontend.places.exchange import Exchange
-from d2swarm_frontend.places.features import INVERSE_DEPTH, INVERSE_DEPTH_SIGMA, SIGMA, Features
+from d2swarm_frontend.places.features import Features
 from d2swarm_frontend.places.matching import Match, Refusal
+from d2swarm_frontend.places.pace import Pace
+from d2swarm_frontend.places.results import loop_edge, teammate_match
 
-_SWARM_INTERVAL_NS, _SOLO_INTERVAL_NS = 400_000_000, 600_000_000  # between described keyframes, on average
+_EAGER_INTERVAL_NS, _INTERVAL_NS = 400_000_000, 600_000_000  # between described keyframes, on average
 _MATCH_INTERVAL_NS = NS_PER_S // 8  # between teammates' keyframes that are matched, whatever the swarm's size
 _MIN_LOOP_NS = 5 * NS_PER_S
 _FRESH_NS = 10 * NS_PER_S  # the sliding window has no use for an older keyframe of a teammate
@@ -43,19 +45,6 @@ _RECENT_PLACES = 24
 _NEW_VIEW_DISTANCE = 0.15
 _UNPAIRED = 8  # keyframes or images that wait for their other half
 _MOVED_M, _TURNED_RAD = 0.05, np.radians(5)
-
-
-class _Pace:
-    """Lets things happen at a mean interval, with a little room for those that come unevenly."""
-
-    def __init__(self) -> None:
-        self._due_ns: int | None = None
-
-    def allows(self, t_ns: int, interval_ns: int) -> bool:
-        if self._due_ns is not None and t_ns < self._due_ns - interval_ns // 2:
-            return False
-        self._due_ns = max(t_ns, self._due_ns or t_ns) + interval_ns
-        return True
 
 
 class PlaceRecogniser(Component):
@@ -78,14 +67,14 @@ class PlaceRecogniser(Component):
         self._images: dict[int, Images] = {}
         self._keyframes: dict[int, Keyframe] = {}
         self._window: dict[int, Keyframe] = {}
-        self._describing = _Pace()
-        self._matching: dict[int, _Pace] = defaultdict(_Pace)
+        self._describing = Pace()
+        self._matching: dict[int, Pace] = defaultdict(Pace)
         self._matched: set[int] = set()
         self._obstacles: dict[int, str] = {}  # why each teammate's newest keyframe gave no match
         self.subscribe(KEYFRAME_IMAGES, self._on_images)
         self.subscribe(KEYFRAMES, self._on_keyframe)
         self.subscribe(NEIGHBOURS, self._on_neighbours)
-        self.subscribe(TEAMMATE_POSES, self._exchange.locate)
+        self.subscribe(TEAMMATE_POSES, lambda poses: self._exchange.locate(poses, self.now_ns))
         self.subscribe(PLACE_SUMMARIES.incoming, self._on_summary)
         self.subscribe(PLACES.incoming, self._on_place)
         self.subscribe(ASKED_PLACES.incoming, self._on_place)
@@ -142,14 +131,16 @@ class PlaceRecogniser(Component):
             self._keep(place)
 
     def _is_due(self, keyframe: Keyframe) -> bool:
-        if self._exchange.neighbours:
-            return self._describing.allows(keyframe.id, _SWARM_INTERVAL_NS)
-        if self._recent.places and (last := self._recent.places[-1]).session == keyframe.session:
-            step = inverse(last.T_odom_imu) @ keyframe.T_odom_imu
-            is_still = np.linalg.norm(step[:3, 3]) < _MOVED_M and np.trace(step) > 2 + 2 * np.cos(_TURNED_RAD)
-            if is_still and not self._saved.places:
-                return False
-        return self._describing.allows(keyframe.id, _SOLO_INTERVAL_NS)
+        if self._exchange.is_eager(self.now_ns):
+            return self._describing.allows(keyframe.id, _EAGER_INTERVAL_NS)
+        is_of_use = bool(self._exchange.neighbours or self._saved.places) or self._has_moved(keyframe)
+        return is_of_use and self._describing.allows(keyframe.id, _INTERVAL_NS)
+
+    def _has_moved(self, keyframe: Keyframe) -> bool:
+        if not self._recent.places or (last := self._recent.places[-1]).session != keyframe.session:
+            return True
+        step = inverse(last.T_odom_imu) @ keyframe.T_odom_imu
+        return bool(np.linalg.norm(step[:3, 3]) > _MOVED_M or np.trace(step) < 2 + 2 * np.cos(_TURNED_RAD))
 
     def _close_loops(self, place: Place) -> None:
         features = Features.of(place, self._describer.dimensions)
@@ -192,7 +183,9 @@ class PlaceRecogniser(Component):
         features = Features.of(place, self._describer.dimensions)
         in_window, earlier = (self._best_match(features, candidates) for candidates in self._candidates(place))
         if isinstance(in_window, Match):
-            self.publish(TEAMMATE_MATCHES, _teammate_match(in_window, self._window[in_window.a.place.keyframe]))
+            self.publish(TEAMMATE_MATCHES, teammate_match(in_window, self._window[in_window.a.place.keyframe]))
+        if any(isinstance(result, Match) or result is Refusal.UNCONFIRMED for result in (in_window, earlier)):
+            self._exchange.follow_up(place.sender, self.now_ns)
         if matches := [match for match in (in_window, earlier) if isinstance(match, Match)]:
             self._publish_edge(min(matches, key=lambda match: match.sigma_m))
         elif refusals := [refusal for refusal in (in_window, earlier) if isinstance(refusal, Refusal)]:
@@ -235,42 +228,7 @@ class PlaceRecogniser(Component):
         return match if isinstance(match, Refusal) or self._alignments.admit(match) else Refusal.UNCONFIRMED
 
     def _publish_edge(self, match: Match) -> None:
-        a, b = match.a.place, match.b.place
-        self.publish(LOOP_EDGES, LoopEdge(a.sender, a.keyframe, b.sender, b.keyframe, match.T_a_b, match.covariance))
-        if b.sender != self.drone_id and b.sender not in self._matched:
-            self._matched.add(b.sender)
-            self.report("match", f"First match with uav{b.sender}: {len(match.rows_a)} features in common.")
-
-
-def _teammate_match(match: Match, keyframe: Keyframe) -> TeammateMatch:
-    own, other = match.a.place, match.b.place
-    rays, cameras, bearings = match.a.rays[match.rows_a], own.cameras[match.rows_a], match.a.bearings[match.rows_a]
-    return TeammateMatch(
-        keyframe=own.keyframe,
-        teammate=other.sender,
-        teammate_session=other.session,
-        teammate_keyframe=other.keyframe,
-        T_imu_teammate=match.T_a_b,
-        covariance=match.covariance,
-        T_teammate_camera=other.T_imu_camera,
-        teammate_sigma_rad=float(np.sqrt(np.mean(match.b.rays[match.rows_b, SIGMA] ** 2))),
-        track_ids=_track_ids(own, cameras, bearings, keyframe),
-        cameras=cameras,
-        bearings=bearings,
-        inverse_depths=rays[:, INVERSE_DEPTH],
-        inverse_depth_sigmas=rays[:, INVERSE_DEPTH_SIGMA],
-        teammate_cameras=other.cameras[match.rows_b],
-        teammate_bearings=match.b.bearings[match.rows_b],
-        T_odom_teammate_keyframe=other.T_odom_imu,
-    )
-
-
-def _track_ids(place: Place, cameras: Array, bearings: Array, keyframe: Keyframe) -> Array:
-    """The track whose landmark lies within half a pixel of each bearing, or -1."""
-    ids = np.full(len(cameras), -1, np.int64)
-    for camera in np.unique(cameras) if len(keyframe.points) else ():
-        landmarks = normalised(transform(inverse(place.T_imu_camera[camera]), keyframe.points))
-        cosines = bearings[cameras == camera] @ landmarks.T
-        on_track = cosines.max(axis=1) > np.cos(place.pixel_rad / 2)
-        ids[cameras == camera] = np.where(on_track, keyframe.track_ids[cosines.argmax(axis=1)], -1)
-    return ids
+        self.publish(LOOP_EDGES, loop_edge(match))
+        if (drone := match.b.place.sender) != self.drone_id and drone not in self._matched:
+            self._matched.add(drone)
+            self.report("match", f"First match with uav{drone}: {len(match.rows_a)} features in common.")

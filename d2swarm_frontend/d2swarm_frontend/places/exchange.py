@@ -27,9 +27,12 @@ from d2swarm_core.messages.radio import Neighbours
 from d2swarm_core.messages.teammates import TeammatePoses
 from d2swarm_core.settings import Settings
 from d2swarm_core.topics import Topic
+from d2swarm_frontend.places.pace import Pace
 
 _DISCOVERY_NS = 15 * NS_PER_S  # after which summaries alone look for a teammate that is still not localised
-_FAR_INTERVAL_NS = 3 * NS_PER_S // 2  # between keyframes asked of a teammate that is far away
+_SETTLING_NS = 3 * NS_PER_S  # discovery goes on this long after it succeeds, so that there are edges to merge maps
+_NEAR_INTERVAL_NS = 3 * NS_PER_S // 2  # between whole keyframes that are sent unasked, in compact mode
+_STRANGER_INTERVAL_NS, _FAR_INTERVAL_NS = NS_PER_S, 5 * NS_PER_S // 2  # between those that are asked for
 _CATCH_UP_INTERVAL_NS = NS_PER_S // 2
 _PATIENCE_NS = NS_PER_S // 10  # for a whole keyframe that its summary has overtaken
 _REPEAT_NS = NS_PER_S  # requests this close together share one answer
@@ -38,11 +41,11 @@ _REPEAT_NS = NS_PER_S  # requests this close together share one answer
 @dataclass
 class _Teammate:
     boot: int
-    met_ns: int
+    discover_until_ns: int = 0
     present: bool = False
     told_order: int = -1  # it was there for every own keyframe up to this
     distance_m: float | None = None  # None until it is localised
-    asked_ns: int = -_FAR_INTERVAL_NS
+    fed_ns: int = -_FAR_INTERVAL_NS  # when a whole keyframe of it last came, or was asked for
     received: deque[int] = field(default_factory=lambda: deque(maxlen=256))
     wishes: dict[int, int] = field(default_factory=dict)  # when to ask for each keyframe
     missed: deque[Place] = field(default_factory=deque)
@@ -55,6 +58,7 @@ class Exchange:
         self._greedy, self._near_m = settings.comm.mode == "greedy", settings.places.near_m
         self._teammates: dict[int, _Teammate] = {}
         self._sent_ns: dict[int, int] = {}
+        self._near_pace = Pace()
         self._order = 0
 
     @property
@@ -66,6 +70,10 @@ class Exchange:
         """The neighbours that are not localised."""
         return [drone for drone in self.neighbours if self._teammates[drone].distance_m is None]
 
+    def is_eager(self, now_ns: int) -> bool:
+        """Whether every keyframe goes out whole."""
+        return any(self._needs_all(self._teammates[drone], now_ns) for drone in self.neighbours)
+
     def next_order(self) -> int:
         self._order = min(self._order + 1, MAX_ORDER)
         return self._order
@@ -75,22 +83,32 @@ class Exchange:
         boots = dict(zip(neighbours.ids.tolist(), neighbours.boots.tolist(), strict=True))
         for drone, boot in boots.items():
             if drone not in self._teammates or self._teammates[drone].boot != boot:
-                self._teammates[drone] = _Teammate(boot, now_ns)
+                self._teammates[drone] = _Teammate(boot)
         for drone, teammate in self._teammates.items():
             if drone in boots and not teammate.present:
                 teammate.missed.extend(place for place in history if place.order > teammate.told_order)
-                teammate.met_ns = now_ns
+                teammate.discover_until_ns = now_ns + _DISCOVERY_NS
             teammate.present = drone in boots
             if teammate.present:
                 teammate.told_order = self._order
 
-    def locate(self, poses: TeammatePoses) -> None:
+    def locate(self, poses: TeammatePoses, now_ns: int) -> None:
         distances = dict(zip(poses.ids.tolist(), np.linalg.norm(poses.T_imu_teammate[:, :3, 3], axis=1), strict=True))
         for drone, teammate in self._teammates.items():
+            if (teammate.distance_m is None) == (drone in distances):
+                teammate.discover_until_ns = now_ns + (_SETTLING_NS if drone in distances else _DISCOVERY_NS)
             teammate.distance_m = distances.get(drone)
 
+    def follow_up(self, drone: int, now_ns: int) -> None:
+        """A keyframe of this teammate has matched. If it is not localised yet, its next ones are worth having."""
+        teammate = self._teammates[drone]
+        if teammate.distance_m is None:
+            teammate.discover_until_ns = max(teammate.discover_until_ns, now_ns + _SETTLING_NS)
+
     def share(self, place: Place, now_ns: int) -> None:
-        if any(self._needs_all(self._teammates[drone], now_ns) for drone in self.neighbours):
+        distances_m = [self._teammates[drone].distance_m for drone in self.neighbours]
+        is_near = any(distance_m is not None and distance_m < self._near_m for distance_m in distances_m)
+        if self.is_eager(now_ns) or (is_near and self._near_pace.allows(now_ns, _NEAR_INTERVAL_NS)):
             self._publish(PLACES.outgoing, place)
         if self.neighbours:
             self._publish(PLACE_SUMMARIES.outgoing, _summary(place))
@@ -104,22 +122,24 @@ class Exchange:
     def hear(self, summary: PlaceSummary, now_ns: int) -> bool:
         """Note a summary or a whole keyframe. False if the whole has been received before."""
         self._order = max(self._order, summary.order)
-        teammate = self._teammates.setdefault(summary.sender, _Teammate(0, now_ns))
+        teammate = self._teammates.setdefault(summary.sender, _Teammate(0))
         if summary.keyframe in teammate.received:
             return False
         if isinstance(summary, Place):
             teammate.received.append(summary.keyframe)
             teammate.wishes.pop(summary.keyframe, None)
+            teammate.fed_ns = now_ns
         return True
 
     def may_ask_for(self, summary: PlaceSummary, now_ns: int) -> bool:
         teammate = self._teammates[summary.sender]
-        is_due = summary.receiver != 0 or now_ns - teammate.asked_ns >= _FAR_INTERVAL_NS
+        interval_ns = _STRANGER_INTERVAL_NS if teammate.distance_m is None else _FAR_INTERVAL_NS
+        is_due = summary.receiver != 0 or now_ns - teammate.fed_ns >= interval_ns
         return len(teammate.wishes) < MAX_REQUESTED and (is_due or self._needs_all(teammate, now_ns))
 
     def ask_for(self, summary: PlaceSummary, now_ns: int) -> None:
         teammate = self._teammates[summary.sender]
-        teammate.asked_ns = now_ns
+        teammate.fed_ns = now_ns
         teammate.wishes[summary.keyframe] = now_ns + _PATIENCE_NS
 
     def tick(self, now_ns: int) -> None:
@@ -133,9 +153,7 @@ class Exchange:
                 self._publish(PLACE_SUMMARIES.outgoing, replace(_summary(teammate.missed.pop()), receiver=drone))
 
     def _needs_all(self, teammate: _Teammate, now_ns: int) -> bool:
-        if teammate.distance_m is None:
-            return self._greedy or now_ns - teammate.met_ns < _DISCOVERY_NS
-        return self._greedy or teammate.distance_m < self._near_m
+        return self._greedy or now_ns < teammate.discover_until_ns
 
 
 def _summary(place: Place) -> PlaceSummary:
