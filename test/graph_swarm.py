@@ -1,9 +1,11 @@
 """Simulated keyframes and loop edges of drones in one room, and a replay of their maps. For tests and benchmarks."""
 
+import itertools
 from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import gtsam
 import numpy as np
 from scipy.spatial.transform import Rotation
 
@@ -79,6 +81,7 @@ def messages(flights, seed=0, wrong=0.0, overconfidence=1.0, known=()):
     """For each drone: (stamp, topic, message). `known` are flights of a loaded map, as (drone id, flight)."""
     streams = {}
     places = [*((flight.drone, flight, False) for flight in flights), *((*pair, True) for pair in known)]
+    all_numbers = {drone: np.array(other.numbers) for drone, other, _ in places}
     positions = {drone: np.array([other.truth(k)[:3, 3] for k in other.numbers]) for drone, other, _ in places}
     for flight in flights:
         rng, stream = np.random.default_rng([seed, flight.drone]), []
@@ -87,7 +90,7 @@ def messages(flights, seed=0, wrong=0.0, overconfidence=1.0, known=()):
             stream.append((keyframe.id, KEYFRAMES, keyframe))
             T = flight.truth(k)
             for drone, other, is_saved in places:
-                numbers = np.array(other.numbers)
+                numbers = all_numbers[drone]
                 seen = is_saved | (numbers <= k - (20 if other is flight else 0))
                 near = numbers[seen & (np.linalg.norm(positions[drone] - T[:3, 3], axis=1) < 1.5)]
                 if not len(near) or rng.random() < 0.5:
@@ -127,7 +130,8 @@ class FrontEnd(Component):
 class Run:
     """Replays SwarmMap and Comm on each drone. `heard[drone][topic]` lists what was published."""
 
-    def __init__(self, flights, settings=None, streams=None, out=None, seed=0, **simulation):
+    def __init__(self, flights, settings=None, streams=None, out=None, seed=0, listeners=None, **simulation):
+        self._listeners = listeners or {}
         self.flights, settings = flights, settings or Settings()
         streams = streams or messages(flights, seed, **simulation)
         self.heard = {flight.drone: defaultdict(list) for flight in flights}
@@ -151,9 +155,10 @@ class Run:
                 self.live[flight.drone].append((k, frame.map_id, frame.T_map_odom @ keyframe.T_odom_imu))
 
         listeners = {topic: heard[topic].append for topic in (MAP_FRAME, TRAJECTORIES, EVENTS, METRICS, ARTIFACTS)}
+        listeners |= {KEYFRAMES: on_keyframe, **self._listeners}
         outages = [(stamp(a) - 1, stamp(b) - 1) for a, b in flight.outages]
         cues = [(CUES, Cue(*item)) for item in stream]
-        return Drone(flight.drone, build, cues, stream[0][0], 0, outages, {**listeners, KEYFRAMES: on_keyframe})
+        return Drone(flight.drone, build, cues, stream[0][0], 0, outages, listeners)
 
     @property
     def map_ids(self):
@@ -192,3 +197,23 @@ class Run:
 def ate(estimate, truth):
     a, b = estimate - estimate.mean(0), truth - truth.mean(0)
     return float(np.sqrt(np.mean(np.sum((Rotation.align_vectors(b, a)[0].apply(a) - b) ** 2, axis=1))))
+
+
+def central_ate(flights, streams):
+    """Of gtsam's solution of the whole graph, with the true noise, started at the truth."""
+    factors, truth, keys = gtsam.NonlinearFactorGraph(), gtsam.Values(), {}
+
+    def add(a, b, T_a_b, sigmas):
+        noise = gtsam.noiseModel.Diagonal.Sigmas(sigmas)
+        factors.add(gtsam.BetweenFactorPose3(keys[a], keys[b], gtsam.Pose3(T_a_b), noise))
+
+    for flight in flights:
+        for k in flight.numbers:
+            truth.insert(keys.setdefault((flight.drone, stamp(k)), len(keys)), gtsam.Pose3(flight.truth(k)))
+    for drone, stream in streams.items():
+        for a, b in itertools.pairwise(message for _, topic, message in stream if topic is KEYFRAMES):
+            add((drone, a.id), (drone, b.id), np.linalg.solve(a.T_odom_imu, b.T_odom_imu), STEP_SIGMAS)
+        for edge in (message for _, topic, message in stream if topic is LOOP_EDGES):
+            add((edge.drone_a, edge.keyframe_a), (edge.drone_b, edge.keyframe_b), edge.T_a_b, LOOP_SIGMAS)
+    optimum = gtsam.LevenbergMarquardtOptimizer(factors, truth).optimize()
+    return ate(*(np.array([poses.atPose3(key).translation() for key in keys.values()]) for poses in (optimum, truth)))

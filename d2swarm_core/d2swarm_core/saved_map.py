@@ -125,7 +125,10 @@ def read(path: Path) -> SavedMap:
             version = manifest.get("format") if isinstance(manifest, dict) else None
             if version != FORMAT:
                 raise InputError(f"{path} has format {version!r}, and this d2swarm reads {FORMAT}. Upgrade d2swarm.")
-            matches = filter(None, map(_MEMBER.fullmatch, archive.namelist()))
+            names = [name for name in archive.namelist() if name != _MANIFEST]
+            if manifest.get("parts") != names:
+                raise ValueError(f"it holds the parts {names}, and should hold {manifest.get('parts')}")
+            matches = filter(None, map(_MEMBER.fullmatch, names))
             return SavedMap(path, {(int(match[1]), match[2]): archive.read(match[0]) for match in matches})
     except (*_DAMAGE, OSError) as error:
         raise InputError(f"{path} is damaged: {error}. Restore the map, or save it again.") from None
@@ -153,14 +156,15 @@ def _unpack(where: str, data: bytes, newest_version: int) -> Part:
 
 def _write(path: Path, members: _Members) -> None:
     """Write beside the file and then rename, so that the file is always a whole map, old or new."""
+    parts = {f"flight{flight}/{name}.npz": data for (flight, name), data in sorted(members.items())}
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=f".{path.name}-", dir=path.parent) as folder:
         draft = Path(folder) / path.name
         with draft.open("wb") as file:
             with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps({"format": FORMAT}))
-                for (flight, name), data in sorted(members.items()):
-                    archive.writestr(zipfile.ZipInfo(f"flight{flight}/{name}.npz"), data, zipfile.ZIP_DEFLATED, 1)
+                archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps({"format": FORMAT, "parts": list(parts)}))
+                for name, data in parts.items():
+                    archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED, 1)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)

@@ -42,12 +42,15 @@ class Agent:
         PoseSolver(self.graph, 0, freedoms=3).step(self._pulls(0))
         self._rotation_solver = None
 
-    def pose_round(self, first: int = 0) -> float:
-        """Algorithm 5, lines 4 and 5, for the nodes from `first` on. Returns how far from settled they are."""
+    def pose_round(self, first: int = 0, fixed_for_good: bool = False) -> float:
+        """Algorithm 5, lines 4 and 5, for the nodes from `first` on. Returns how far from settled they are.
+
+        If the earlier nodes are `fixed_for_good`, their duals go on, so that teammates' copies come to them.
+        """
         change = self.solve_locally(first)
         T = self.graph.nodes.T
         residuals = [
-            link.update_duals(first, lambda nodes, T_base: perturbation(T[nodes], T_base))
+            link.update_duals(first, lambda nodes, T_base: perturbation(T[nodes], T_base), fixed_for_good)
             for link in self.swarm.links.values()
         ]
         distances = np.linalg.norm(np.concatenate([np.zeros((0, 6)), *residuals])[:, 3:], axis=1)

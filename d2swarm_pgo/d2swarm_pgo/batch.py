@@ -15,6 +15,7 @@ from d2swarm_pgo.link import ROTATIONS
 from d2swarm_pgo.tuning import for_file
 
 _LEVELS = 4  # of the penalty, in one sweep from low to high
+_WIDEST_SWEEP = 50  # the highest penalty over the lowest
 _LEAST_SWEEPS = 7
 _MOST_ROUNDS_PER_SWEEP = 120
 _PRIORS_MAP = 1  # the frame of a file's priors: lower than any segment's id
@@ -41,7 +42,7 @@ class Robot:
         """One local update, and the messages that follow from it."""
         agent = self.agent
         sweep, level = divmod(self._round * self._sweeps * _LEVELS // self._rounds, _LEVELS)
-        penalty = _penalty(self._poses_per_robot, sweep, level)
+        penalty = _penalty(self._poses_per_robot, self._sweeps, sweep, level)
         for link in agent.swarm.links.values():
             link.scale_penalties(penalty)
         agent.freedoms = 3 if sweep == 1 else self._freedoms  # large gaps between positions would twist the rotations
@@ -109,13 +110,14 @@ class Robot:
         self.agent.swarm.connect(a, b, problem.T_a_b[edges], problem.information[edges])
 
 
-def _penalty(poses_per_robot: float, sweep: int, level: int) -> float:
+def _penalty(poses_per_robot: float, sweeps: int, sweep: int, level: int) -> float:
     """A share of the Hessian's diagonal. Low ones settle the long bends of a chain, and high ones local differences.
 
-    Lowering the penalty magnifies what is still wrong in the duals, so the first sweeps do not go as low as later ones.
+    Lowering it magnifies what is still wrong in the duals. So a sweep's span is limited, and only the middle sweeps go
+    very low.
     """
-    low = min(2 / poses_per_robot, 1.0) ** np.interp(sweep, [2, 5], [1.0, 1.35])
-    return float(np.geomspace(low, max(3 * low, 0.15), _LEVELS)[level])
+    low = min(2 / poses_per_robot, 1.0) ** (np.interp(sweep, [2, 4], [1.0, 1.3]) if sweep < sweeps - 1 else 1.0)
+    return float(np.geomspace(low, np.clip(0.15, 3 * low, _WIDEST_SWEEP * low), _LEVELS)[level])
 
 
 def _loop_edge(problem: Problem, edge: int) -> LoopEdge:

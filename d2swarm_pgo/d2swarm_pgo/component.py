@@ -18,7 +18,7 @@ from d2swarm_core.settings import Settings
 from d2swarm_pgo import noise, stored
 from d2swarm_pgo.agent import Agent, warm_up
 from d2swarm_pgo.flight import Flight, founder
-from d2swarm_pgo.pacing import Pacer
+from d2swarm_pgo.pacing import Pacer, Round
 from d2swarm_pgo.tuning import in_flight
 
 _REPEAT_NS = 240_000_000  # an update that is not acknowledged by then is sent again
@@ -63,9 +63,8 @@ class SwarmMap(Component):
         """Algorithm 5."""
         if not len(self._flight.keyframes):
             return
-        first = self._pacer.next_round(self.now_ns, len(self._graph.nodes))
-        if first is not None:
-            self._optimise(first)
+        if due := self._pacer.next_round(self.now_ns, len(self._graph.nodes)):
+            self._optimise(due)
         self._send_updates()
         if abs(self.now_ns - self._summary_ns) >= max(
             _SUMMARY_NS, _SUMMARY_NS_PER_KEYFRAME * len(self._flight.keyframes)
@@ -76,7 +75,7 @@ class SwarmMap(Component):
         if not len(self._flight.keyframes):
             return
         for _ in range(_FINAL_STEPS):
-            if self._agent.solve_locally() < 1e-4:
+            if self._agent.solve_locally(self._pacer.whole_round(len(self._graph.nodes)).first) < 1e-4:
                 break
         self._publish_map_frame()
         self._publish_summary()
@@ -143,11 +142,11 @@ class SwarmMap(Component):
         if news.merges:
             self._publish_map_frame()
 
-    def _optimise(self, first: int) -> None:
-        unrest = self._agent.pose_round(first)
-        self._pacer.round_done(first, unrest, self._agent.work)
+    def _optimise(self, due: Round) -> None:
+        unrest = self._agent.pose_round(due.first, fixed_for_good=due.whole)
+        self._pacer.round_done(due, unrest, self._agent.work)
         self._publish_map_frame()
-        if first == 0 and self._swarm.links and abs(self.now_ns - self._metric_ns) >= NS_PER_S // 2:
+        if due.whole and self._swarm.links and abs(self.now_ns - self._metric_ns) >= NS_PER_S // 2:
             self._metric_ns = self.now_ns
             self.publish(METRICS, Metric(self.now_ns, "Graph consensus error (m)", self._agent.disagreement_m))
 

@@ -122,11 +122,12 @@ class Link:
             mean = (rows.own_dual + rows.teammate_dual) / 2
             for duals in (rows.own_dual, rows.teammate_dual):
                 duals[:] = mean + (duals - mean) * (self._penalty_scale / scale)
-            rows.sent_dual[:], self._penalty_scale = rows.own_dual, scale
+            rows.sent_dual[:], rows.sent_in[:], self._penalty_scale = _NEVER_SENT, 0, scale
 
-    def update_duals(self, first: int, estimate: Callable[[Array, Array], Array]) -> Array:
+    def update_duals(self, first: int, estimate: Callable[[Array, Array], Array], all_own: bool = False) -> Array:
         """Eq. 26, with `estimate(nodes, T_base)` as x. Returns the residuals, which vanish once both drones agree."""
-        rows, active = self.rows, self.active(first)
+        rows, active = self.rows, self.active()
+        active = active[(rows.node[active] >= first) | (all_own & (rows.key[active] > 0))]
         mean = (rows.own_dual[active] + rows.teammate_dual[active]) / 2
         residuals = mean - estimate(rows.node[active], rows.T_base[active])
         rows.own_dual[active] -= self._tuning.step * residuals
@@ -150,10 +151,7 @@ class Link:
         """Returns the nodes that they bear on."""
         rows = self._rows_of(-update.dual_keys)
         rows, duals = rows[rows >= 0], update.duals[rows >= 0]
-        if len(rows):
-            if update.penalty_scale != self._penalty_scale:
-                mean = (self.rows.own_dual[rows] + self.rows.teammate_dual[rows]) / 2
-                duals = mean + (duals - mean) * (update.penalty_scale / self._penalty_scale)
+        if len(rows) and update.penalty_scale == self._penalty_scale:  # after a change, all duals come again
             self.rows.teammate_dual[rows], self.rows.taken_up[rows] = duals, True
         return self.rows.node[rows]
 

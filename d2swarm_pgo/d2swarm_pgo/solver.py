@@ -14,6 +14,7 @@ from d2swarm_pgo.graph import PoseGraph
 _NO_BLOCKS = np.zeros((0, 6, 6))
 _DAMPING = 1e-11  # of the diagonal: enough to hold what nothing else does
 _HALVINGS = 8
+_DENSE_NODE = 2000  # entries of the factor for each node at which arithmetic takes as long as handling them
 
 
 class Pulls(NamedTuple):
@@ -117,7 +118,7 @@ class PoseSolver:
         entries[self._diagonal, ::7] = entries[self._diagonal, ::7] * (1 + _DAMPING) + _DAMPING
         rows = sparse.bsr_array((blocks[:, self._axes, self._axes], *self._pattern)).tocsr()
         self._factor, self._pull_weight = factorise(rows.T), pulls.weight.sum()
-        self.work += self._factor.nnz
+        self.work += self._factor.nnz * (1 + self._factor.nnz / self._count / _DENSE_NODE)
         return self._factor, cost, gradient
 
     def _solve(self, factor: SuperLU, gradient: Array) -> Array:
