@@ -14,12 +14,21 @@ from d2swarm_core.errors import InputError
 from d2swarm_core.messages.graph import LOOP_EDGES
 from d2swarm_core.messages.matches import TEAMMATE_MATCHES
 from d2swarm_core.messages.odometry import KEYFRAMES
-from d2swarm_core.messages.places import ASKED_PLACES, PLACE_REQUESTS, PLACES, Place, PlaceRequest
+from d2swarm_core.messages.places import (
+    ASKED_PLACES,
+    OWN_PLACES,
+    PLACE_REQUESTS,
+    PLACES,
+    RELAYED_PLACES,
+    Place,
+    PlaceRequest,
+)
 from d2swarm_core.messages.radio import NEIGHBOURS, Neighbours
 from d2swarm_core.messages.sensors import IMAGES, KEYFRAME_IMAGES, Images
 from d2swarm_core.messages.status import EVENTS
 from d2swarm_core.messages.teammates import TEAMMATE_POSES, TeammatePoses
 from d2swarm_core.settings import Settings
+from d2swarm_core.settings.comm import CommSettings
 from d2swarm_frontend.places.component import PlaceRecogniser
 from d2swarm_tools.replay import Drone, replay
 from places_bench import RIGS, S, at, describe, keyframe, pose_error, render
@@ -208,6 +217,17 @@ def test_damaged_keyframes_are_refused_or_harmless():
             codec.decode(codec.encode(message), type(message))  # so all of it is finite
     assert 30 < refused < 270
     assert not component.receive(PLACE_REQUESTS.incoming, PlaceRequest(2, 1, np.array([-1, 12345])), START_NS)
+
+
+def test_with_map_packets_places_are_handed_over_and_none_is_sent():
+    settings = Settings().model_copy(update={"comm": CommSettings.model_construct(mode="fs_vip")})
+    first, second = (PlaceRecogniser(drone, RIG, settings) for drone in (1, 2))
+    fly(first, range(6))
+    got = fly(second, range(6))
+    outputs = [output for place in got[OWN_PLACES] for output in first.receive(RELAYED_PLACES, place, START_NS)]
+    assert set(got) == {OWN_PLACES} and {topic for topic, _ in outputs} == {LOOP_EDGES, EVENTS}
+    assert NEIGHBOURS not in first.subscriptions
+    assert_right(edge for topic, edge in outputs if topic is LOOP_EDGES)
 
 
 def test_memory_is_bounded():

@@ -7,7 +7,7 @@ import numpy as np
 
 from d2swarm_core.arrays import Array
 from d2swarm_core.messages.fields import Pose, PoseRows, Shape, Vector3
-from d2swarm_core.topics import Channel, Priority
+from d2swarm_core.topics import Channel, Priority, Topic
 
 DESCRIPTOR_BYTES = 32
 SIGNATURE_BYTES = 1024
@@ -85,3 +85,6 @@ PLACE_SUMMARIES = Channel("place_summary", PlaceSummary, Priority.MAP, reliable=
 PLACE_REQUESTS = Channel("place_request", PlaceRequest, Priority.MAP, reliable=True)
 PLACES = Channel("place", Place, Priority.BULK)  # a lost one is asked for again, by those who need it
 ASKED_PLACES = Channel("asked_place", Place, Priority.BULK, reliable=True)
+# In the modes that send map packets, places travel inside those instead.
+OWN_PLACES = Topic("own_places", Place)
+RELAYED_PLACES = Topic("relayed_places", Place)  # a teammate's, at any age; its t_ns is on that drone's clock

@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from d2swarm_core.arrays import NS_PER_S
+from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.component import Component
 from d2swarm_core.lie import inverse
 from d2swarm_core.messages.artifacts import ARTIFACTS
@@ -13,9 +13,11 @@ from d2swarm_core.messages.matches import TEAMMATE_MATCHES
 from d2swarm_core.messages.odometry import KEYFRAMES, Keyframe
 from d2swarm_core.messages.places import (
     ASKED_PLACES,
+    OWN_PLACES,
     PLACE_REQUESTS,
     PLACE_SUMMARIES,
     PLACES,
+    RELAYED_PLACES,
     Place,
     PlaceRequest,
     PlaceSummary,
@@ -55,6 +57,7 @@ class PlaceRecogniser(Component):
         ASKED_PLACES.outgoing,
         PLACE_SUMMARIES.outgoing,
         PLACE_REQUESTS.outgoing,
+        OWN_PLACES,
         ARTIFACTS,
     )
 
@@ -73,6 +76,10 @@ class PlaceRecogniser(Component):
         self._obstacles: dict[int, str] = {}  # why each teammate's newest keyframe gave no match
         self.subscribe(KEYFRAME_IMAGES, self._on_images)
         self.subscribe(KEYFRAMES, self._on_keyframe)
+        self._uses_packets = settings.comm.mode.endswith("_vip")
+        if self._uses_packets:
+            self.subscribe(RELAYED_PLACES, self._on_relayed_place)
+            return
         self.subscribe(NEIGHBOURS, self._on_neighbours)
         self.subscribe(TEAMMATE_POSES, lambda poses: self._exchange.locate(poses, self.now_ns))
         self.subscribe(PLACE_SUMMARIES.incoming, self._on_summary)
@@ -126,6 +133,8 @@ class PlaceRecogniser(Component):
 
     def _describe(self, keyframe: Keyframe, images: Images) -> None:
         if place := self._describer.describe(keyframe, images, self._exchange.next_order()):
+            if self._uses_packets:
+                self.publish(OWN_PLACES, place)
             self._exchange.share(place, self.now_ns)
             self._close_loops(place)
             self._keep(place)
@@ -133,7 +142,9 @@ class PlaceRecogniser(Component):
     def _is_due(self, keyframe: Keyframe) -> bool:
         if self._exchange.is_eager(self.now_ns):
             return self._describing.allows(keyframe.id, _EAGER_INTERVAL_NS)
-        is_of_use = bool(self._exchange.neighbours or self._saved.places) or self._has_moved(keyframe)
+        is_of_use = bool(self._exchange.neighbours or self._saved.places or self._uses_packets) or self._has_moved(
+            keyframe
+        )
         return is_of_use and self._describing.allows(keyframe.id, _INTERVAL_NS)
 
     def _has_moved(self, keyframe: Keyframe) -> bool:
@@ -146,9 +157,7 @@ class PlaceRecogniser(Component):
         features = Features.of(place, self._describer.dimensions)
         old_enough = self._own.rows["keyframe"] < place.keyframe - _MIN_LOOP_NS
         for database, allowed in ((self._own, old_enough), (self._saved, np.ones(len(self._saved.places), bool))):
-            match = self._best_match(features, database.candidates(place, allowed, self._alignments, 2))
-            if isinstance(match, Match):
-                self._publish_edge(match)
+            self._link(features, database, allowed)
 
     def _keep(self, place: Place) -> None:
         """Every place is kept for a while, and one that shows something new for good."""
@@ -191,6 +200,15 @@ class PlaceRecogniser(Component):
         elif refusals := [refusal for refusal in (in_window, earlier) if isinstance(refusal, Refusal)]:
             self._obstacles[place.sender] = max(refusals, key=list(Refusal).index).value
 
+    def _on_relayed_place(self, place: Place) -> None:
+        """These are few, and stand in no order with our own, so each may give an edge to a recent and an older one."""
+        if not self._is_news(place):
+            return
+        features, recent = Features.of(place, self._describer.dimensions), self._recent.rows["keyframe"]
+        older = ~np.isin(self._own.rows["keyframe"], recent)
+        for database, allowed in ((self._recent, np.ones(len(recent), bool)), (self._own, older)):
+            self._link(features, database, allowed)
+
     def _is_news(self, summary: PlaceSummary) -> bool:
         if summary.sender == self.drone_id or not self._exchange.hear(summary, self.now_ns):
             return False
@@ -220,6 +238,11 @@ class PlaceRecogniser(Component):
         )
 
     # Both.
+
+    def _link(self, query: Features, database: PlaceDatabase, allowed: Array) -> None:
+        match = self._best_match(query, database.candidates(query.place, allowed, self._alignments, 2))
+        if isinstance(match, Match):
+            self._publish_edge(match)
 
     def _best_match(self, query: Features, candidates: list[Place]) -> Match | Refusal | None:
         if not candidates:
