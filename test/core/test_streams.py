@@ -87,6 +87,15 @@ def test_imu_units():
     assert (batch.gyro[0, 0], batch.accel[0, 2], counts) == (20, 1, {})
 
 
+@pytest.mark.parametrize("spike", [500, 1e6, np.inf])
+def test_spikes_do_not_change_the_units(spike):
+    guard = ImuGuard(InputSettings(), Faults())
+    guard.learn_units(np.array([LEVEL, LEVEL, (spike, 0, 0, 0, 0, 9.8)] * 100))
+    assert [sample for n in range(3) for sample in guard.add(n * MS, LEVEL)] == [
+        (n * MS, list(LEVEL)) for n in range(3)
+    ]
+
+
 def test_degrees_are_found_at_the_first_turn_after_rest():
     batch, counts = guarded([LEVEL] * 50 + [(45 + n / 99, 0, 0, 0, 0, 9.8) for n in range(50)])
     assert batch.gyro[-1, 0] == pytest.approx(np.radians(45.5), abs=1e-3)
@@ -152,6 +161,7 @@ def test_twelve_bits_in_sixteen_use_the_whole_range_and_stay_so_in_the_dark():
         (replace(IMAGE, height=17), "too few"),
         (replace(IMAGE, width=0), "empty"),
         (cv2.imencode(".jpg", np.eye(64, dtype=np.uint8))[1].tobytes()[:-40], "cut off"),
+        (cv2.imencode(".png", np.eye(64, dtype=np.uint8))[1].tobytes()[:-40], "cut off"),
         (b"\0\0\0\1 video", "not JPEG"),
     ],
 )

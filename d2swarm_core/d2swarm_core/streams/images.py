@@ -100,7 +100,11 @@ def _declared_size(data: bytes, format_name: str) -> tuple[int, int]:
     """Width and height from the header, so that a huge image is refused before it is decoded."""
     try:
         if data.startswith(b"\x89PNG"):
-            return struct.unpack_from(">II", data, 16)
+            width, height = struct.unpack_from(">II", data, 16)
+            _check_size(width, height)
+            if data.rfind(b"IEND") < 0:
+                raise InputError("it is cut off")
+            return width, height
         if data.startswith(b"BM"):
             width, height = struct.unpack_from("<ii", data, 18)
             return width, abs(height)

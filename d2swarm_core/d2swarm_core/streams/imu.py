@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from d2swarm_core.arrays import Array
 from d2swarm_core.messages.sensors import ImuSamples
@@ -64,10 +65,11 @@ class ImuGuard:
 
     def learn_units(self, readings: Array) -> None:
         """Fix the units from rows of readings. A host that can look ahead calls it first, with a longer stretch."""
-        readings = np.clip(readings[np.isfinite(readings).all(axis=1)], -1e9, 1e9)
+        readings = readings[(np.abs(readings) <= _RANGE_IN_ANY_UNIT).all(axis=1)]
         if not len(readings):
             return
-        turn = float(np.quantile(np.linalg.norm(readings[:, :3], axis=1), 0.9, method="lower"))
+        lasting = sliding_window_view(np.linalg.norm(readings[:, :3], axis=1), min(len(readings), 5)).min(axis=1)
+        turn = float(np.quantile(lasting, 0.9, method="lower"))  # spikes, however many, are no turn
         force = float(np.median(np.linalg.norm(readings[:, 3:], axis=1)))
         gyro_unit, accel_unit = self._settings.gyro_unit, self._settings.accel_unit
         self._scales = [math.radians(1) if gyro_unit == "deg/s" else 1.0, STANDARD_G if accel_unit == "g" else 1.0]
