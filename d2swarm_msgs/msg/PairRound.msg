@@ -6,7 +6,6 @@ int64 session
 int64 map_id  # 0 without a map
 float64[7] pose_odom_map
 float32[3] antenna  # in the sender's camera frame
-float32 depth_m  # of the scene
 uint16[] owners
 int64[] keyframes
 float32[] pose_map_camera  # the dual variables, as the poses that they pull towards

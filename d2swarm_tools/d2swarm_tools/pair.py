@@ -1,8 +1,23 @@
 """What the estimator `baseline` needs of a run."""
 
-from collections.abc import Sequence
+import heapq
+from collections.abc import Iterator, Sequence
+from itertools import starmap
+from typing import Any
+
+import numpy as np
 
 from d2swarm_core.errors import InputError
+from d2swarm_core.messages.baseline import UwbRange
+from d2swarm_tools.recordings import Recording
+
+
+def messages_for(estimator: str, recording: Recording) -> Iterator[Any]:
+    """The recording's messages, with its ranges among them if the estimator uses those."""
+    messages = recording.messages()
+    if estimator != "baseline" or not recording.has_ranges:
+        return messages
+    return heapq.merge(starmap(UwbRange, recording.ranges()), messages, key=lambda message: np.max(message.t_ns))
 
 
 def require_pair(estimator: str | None, solo: bool, has_ranges: Sequence[bool] | None = None) -> None:

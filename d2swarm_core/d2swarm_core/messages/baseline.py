@@ -29,6 +29,7 @@ class PairView:
 
     sender: int
     keyframe: int
+    t_ns: int
     focal_px: float
     jpeg: bytes
 
@@ -55,7 +56,6 @@ class PairRound:
     map_id: int  # 0 without a map
     T_odom_map: Pose
     antenna: Vector3  # in the sender's camera frame
-    depth_m: float  # of the scene
     owners: Annotated[Array, Shape("keyframes")]
     keyframes: Annotated[Array, Shape("keyframes")]
     T_map_camera: Annotated[Array, PoseRows("keyframes")]  # the dual variables, as the poses that they pull towards

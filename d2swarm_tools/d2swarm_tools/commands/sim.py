@@ -10,7 +10,10 @@ from d2swarm_tools.commands.options import Out, Seed
 
 def command(
     scenario: Annotated[
-        str, typer.Argument(metavar="SCENARIO", help="room (stereo cameras), forest or corridor (LiDAR).")
+        str,
+        typer.Argument(
+            metavar="SCENARIO", help="room (stereo cameras), climb (a camera and UWB), forest or corridor (LiDAR)."
+        ),
     ],
     out: Out,
     drones: Annotated[
@@ -28,4 +31,5 @@ def command(
 
     with progress_bar("Building the world", "Rendering frames") as proceed:
         recordings = simulate(scenario, out, drones, seconds, seed, proceed)
-    print(f"To replay: d2swarm run {shlex.join(map(str, recordings))} --out {shlex.quote(str(out / 'run'))}")
+    estimator = ["--estimator", "baseline"] if scenario == "climb" else []
+    print(f"To replay: d2swarm run {shlex.join(map(str, [*recordings, *estimator, '--out', out / 'run']))}")

@@ -16,7 +16,7 @@ from d2swarm_core.settings import Settings
 from d2swarm_sim.radio import Locator
 from d2swarm_tools.doctor import quick_findings
 from d2swarm_tools.drone import choose_estimator, parts
-from d2swarm_tools.pair import require_pair
+from d2swarm_tools.pair import messages_for, require_pair
 from d2swarm_tools.recordings import Recording, open_recording
 from d2swarm_tools.replay import Drone, clocks, replay
 from d2swarm_tools.run_folder import tum
@@ -96,7 +96,7 @@ class _Flight:
         self._findings += map(str, quick_findings(self.recording))
         for text in self._findings:
             self._warn(f"uav{self.id}: {text}")
-        for message in self.recording.messages():
+        for message in messages_for(self._estimator, self.recording):
             yield message
             for _, text in self.recording.faults.take_news():
                 yield Event(int(np.max(message.t_ns)), Level.WARNING, "input", text)

@@ -15,13 +15,16 @@ import numpy as np
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.errors import InputError
 from d2swarm_core.rig import Rig
+from d2swarm_core.settings import Settings
 from d2swarm_sim.camera_drone import camera_drones
+from d2swarm_sim.climb.scenario import Climb
 from d2swarm_sim.lidar import scenarios as lidar
 from d2swarm_sim.rendering import make_room, rendered_frames
 from d2swarm_tools.run_folder import tum
 from d2swarm_tools.run_folder.owned import OwnedFolder
 from d2swarm_tools.run_folder.summary import drone_folders
 from d2swarm_tools.simulation.bag import write_bag
+from d2swarm_tools.simulation.climb import fly
 from d2swarm_tools.simulation.euroc import write_euroc
 
 _TRUTH_STEP_NS = NS_PER_S // 200
@@ -52,6 +55,17 @@ def _lidar(name: str, drones: int, seconds: float, seed: int) -> list[Flown]:
     return [Flown(d.rig, d.messages(), d.scan_stamps, d.flight.poses, write_bag) for d in swarm]
 
 
+def _climb(drones: int, seconds: float, seed: int) -> list[Flown]:
+    if drones != 2:
+        raise InputError(f"The climb is flown by two drones, not {drones}. Leave out --drones.")
+    climb = Climb(seconds, seed)
+    fly(climb, Settings(), seed=seed)
+    return [
+        Flown(climb.rig, climb.sensors(drone), climb.frame_stamps, flight.poses, write_euroc)
+        for drone, flight in climb.flights.items()
+    ]
+
+
 class Scenario(NamedTuple):
     fly: Callable[[int, float, int], list[Flown]]  # from the number of drones, the seconds and the seed
     default_seconds: float
@@ -60,6 +74,7 @@ class Scenario(NamedTuple):
 
 SCENARIOS = {
     "room": Scenario(_room, 20),
+    "climb": Scenario(_climb, 60, 2),
     "forest": Scenario(partial(_lidar, "forest"), 30),
     "corridor": Scenario(partial(_lidar, "corridor"), 70),
 }

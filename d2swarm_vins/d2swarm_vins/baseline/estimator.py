@@ -1,0 +1,277 @@
+"""Variable-baseline stereo as a component. `_on_frame` and `_run_round` are the main steps."""
+
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from d2swarm_core import imu, lie, teammates
+from d2swarm_core.alignment import UncertainPose, around
+from d2swarm_core.arrays import NS_PER_S, Array
+from d2swarm_core.component import Component
+from d2swarm_core.messages.artifacts import METRICS, Metric
+from d2swarm_core.messages.baseline import (
+    FORMATION_PLANS,
+    GOALS,
+    PAIR_ROUNDS,
+    PAIR_SIGHTINGS,
+    RANGES,
+    SETPOINTS,
+    FormationPlan,
+    PairRound,
+    PairSightings,
+    UwbRange,
+    Waypoint,
+    starts_period,
+)
+from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY, Keyframe, Odometry
+from d2swarm_core.messages.sensors import IMU, ImuSamples
+from d2swarm_core.messages.status import Level
+from d2swarm_core.messages.tracks import TRACKS, Tracks
+from d2swarm_core.rig import Rig
+from d2swarm_core.settings import Settings
+from d2swarm_vins.baseline import bootstrap, bundle
+from d2swarm_vins.baseline.formation import FormationController
+from d2swarm_vins.baseline.local_map import LocalMap
+from d2swarm_vins.baseline.partner import Partner
+from d2swarm_vins.baseline.tracker import PoseTracker
+from d2swarm_vins.baseline.window import Key, View, Window
+
+_IMU_LAG_NS = 12_000_000  # a frame waits for the IMU only if the newest sample is older than this
+_MAX_WAITING_FRAMES = 40
+_ROUND_NS = 140_000_000
+_BLIND_NS = 2 * NS_PER_S  # how long the IMU alone may carry the pose
+_AGREEMENT_RAD = 1e-3  # of the two maps; times the depth for positions
+
+
+class VariableBaseline(Component):
+    publishes = (
+        *(ODOMETRY, KEYFRAMES, SETPOINTS, METRICS, PAIR_ROUNDS.outgoing, FORMATION_PLANS.outgoing),
+        *teammates.TeammateTracker.publishes,
+    )
+
+    def __init__(self, drone_id: int, rig: Rig, settings: Settings) -> None:
+        super().__init__(drone_id, rig, settings)
+        self._T_imu_camera = rig.cameras[0].T_imu_camera
+        antenna = lie.transform(lie.inverse(self._T_imu_camera), np.array(settings.baseline.antenna_m))
+        self._weight = rig.cameras[0].lens.pixels_per_radian / settings.vins.pixel_sigma
+        self._samples, self._window = imu.ImuBuffer(), Window(drone_id, antenna)
+        self._partner, self._teammates = Partner(self._window), teammates.TeammateTracker(self)
+        self._formation = FormationController(settings.baseline)
+        self._waiting: deque[Tracks] = deque(maxlen=_MAX_WAITING_FRAMES)
+        self.map: LocalMap | None = None
+        self.tracker: PoseTracker | None = None  # there is one whenever there is a map
+        self._session = self._keyframe_ns = self._round_ns = 0
+        self._T_odom_imu = np.eye(4)
+        self._obstacle = "no keyframe has come from the front-end"
+        self._has_ranges = True
+        self.subscribe(IMU, self._on_imu)
+        self.subscribe(TRACKS, self._on_tracks)
+        self.subscribe(RANGES, self._on_range)
+        self.subscribe(GOALS, self._on_goal)
+        self.subscribe(PAIR_SIGHTINGS, self._on_sightings)
+        self.subscribe(PAIR_ROUNDS.incoming, self._on_round)
+        self.subscribe(FORMATION_PLANS.incoming, self._on_plan)
+
+    def _on_frame(self, tracks: Tracks) -> None:
+        t_ns, in_first = tracks.t_ns, tracks.cameras == 0
+        view, key = View(tracks.ids[in_first], tracks.bearings[in_first], self._weight), Key(self.drone_id, t_ns)
+        is_keyframe = tracks.is_keyframe and starts_period(t_ns, self._keyframe_ns)
+        self._window.slide(t_ns)
+        self._track(view)
+        if is_keyframe:
+            self._keyframe_ns, self._window.views[key] = t_ns, view
+            if self.map and self.tracker:
+                self.map.poses[key] = self.tracker.T_map_camera
+            self._start_or_join()
+        if self.map and self.tracker:
+            self._publish_state(self.map, self.tracker, view if is_keyframe else None)
+        if is_keyframe or t_ns >= self._round_ns:
+            self._round_ns = t_ns + _ROUND_NS
+            self._run_round()
+
+    def _run_round(self) -> None:
+        local_map, tracker, partner = self.map, self.tracker, self._partner
+        self._watch_inputs()
+        if local_map is None or tracker is None:
+            self.publish(PAIR_ROUNDS.outgoing, partner.message(0, 0, np.eye(4)))
+            return
+        targets = partner.targets(local_map.id)
+        local_map.poses = targets | local_map.poses
+        local_map.update()
+        bundle.adjust(local_map, targets, self.settings.baseline.range_sigma_m, bundle.PENALTY_RAD)
+        partner.update_duals(local_map, targets)
+        self.publish(PAIR_ROUNDS.outgoing, partner.message(self._session, local_map.id, tracker.T_odom_map))
+        if partner.latest and targets:
+            self._align(partner.latest, local_map, tracker)
+            if self._leads():
+                self._plan_formation(local_map, tracker)
+
+    def _track(self, view: View) -> None:
+        if self.map and self.tracker:
+            self.tracker.predict(self._window.now_ns, self.map.depth_m)
+            self.tracker.update(view, self.map)
+            if self.tracker.t_ns - self.tracker.sighted_ns > _BLIND_NS:
+                self._lose("the camera has seen too few of the map's points for 2 s")
+
+    # Starting, and starting again.
+
+    def _leads(self) -> bool:
+        return self._partner.latest is not None and self.drone_id < self._partner.latest.sender
+
+    def _start_or_join(self) -> None:
+        """The leader makes the first map. A drone without one joins the other's, and of two maps the leader's stays."""
+        theirs, sigma_m = self._partner.latest, self.settings.baseline.range_sigma_m
+        if self.map and (theirs is None or theirs.map_id in (0, self.map.id) or self._leads()):
+            return
+        try:
+            if theirs is None:
+                raise bootstrap.NotYetError("no second drone is heard, and the estimator 'baseline' needs one")
+            if theirs.map_id:
+                poses = self._partner.targets(theirs.map_id)
+                self._begin(bootstrap.joined_map(theirs.map_id, self._window, poses, sigma_m))
+            elif not len(self._window.ranges()[0]):
+                raise bootstrap.NotYetError("no UWB range arrives on either drone")
+            elif self._leads():
+                self._begin(bootstrap.first_map(self._window, sigma_m))
+            else:
+                raise bootstrap.NotYetError(f"uav{theirs.sender}, which makes the first map, has none yet")
+        except bootstrap.NotYetError as obstacle:
+            self._obstacle = str(obstacle)
+
+    def _begin(self, local_map: LocalMap) -> None:
+        motion = bootstrap.inertial_motion(local_map, self._samples, self._T_imu_camera)
+        if self.tracker is None:
+            self._session = motion.t_ns
+            self.report("initialised", f"Odometry has started, with {len(local_map.points)} landmarks.")
+        else:
+            self._T_odom_imu = self.tracker.T_odom_map @ self.tracker.T_map_imu
+            self.report("teammate", "The two drones share a map again.")
+        noise, least = self.rig.imu, self.settings.vins
+        noise = replace(
+            noise, gyro=max(noise.gyro, least.min_gyro_noise), accel=max(noise.accel, least.min_accel_noise)
+        )
+        self.tracker = PoseTracker(
+            motion, local_map.depth_m, self._T_odom_imu, self._samples, noise, self._T_imu_camera
+        )
+        self.map = local_map
+        self._partner.forget_duals()
+
+    def _lose(self, reason: str) -> None:
+        if self.map:
+            self.report("lost", f"Tracking is lost: {reason}. Starting again from the last pose.", Level.ERROR)
+        self.map, self.tracker, self._obstacle, self._formation.goal = None, None, reason, None
+        self._partner.forget_duals()
+
+    def _watch_inputs(self) -> None:
+        if self._partner.falls_silent() and self.map:
+            self.map.id = self._window.now_ns + self.drone_id
+            self.report("teammate", "The other drone is silent. The scale drifts, and setpoints stop.", Level.WARNING)
+        had_ranges, self._has_ranges = self._has_ranges, self.map is None or len(self._window.ranges()[0]) > 0
+        if had_ranges and not self._has_ranges:
+            self.report("ranges", "UWB ranges have stopped. The scale drifts until they return.", Level.WARNING)
+
+    # Outputs.
+
+    def _publish_state(self, local_map: LocalMap, tracker: PoseTracker, keyframe_view: View | None) -> None:
+        odometry = tracker.odometry(self._session)
+        self._T_odom_imu = odometry.T_odom_imu
+        self.publish(ODOMETRY, odometry)
+        self._teammates.update(odometry)
+        if keyframe_view:
+            self.publish(KEYFRAMES, _keyframe(odometry, keyframe_view, local_map, tracker, self._T_imu_camera))
+            self.publish(METRICS, Metric(odometry.t_ns, "Depth of the scene (m)", local_map.depth_m))
+            if len(ranges_m := self._window.ranges()[1]):
+                self.publish(METRICS, Metric(odometry.t_ns, "Baseline (m)", float(np.median(ranges_m[-9:]))))
+
+    def _align(self, theirs: PairRound, local_map: LocalMap, tracker: PoseTracker) -> None:
+        variances = np.repeat([_AGREEMENT_RAD, _AGREEMENT_RAD * local_map.depth_m], 3) ** 2
+        T = tracker.T_odom_map @ lie.inverse(theirs.T_odom_map)
+        self._teammates.align(
+            theirs.sender, theirs.session, UncertainPose(T, around(self._T_odom_imu[:3, 3], variances))
+        )
+
+    def _plan_formation(self, local_map: LocalMap, tracker: PoseTracker) -> None:
+        if (gap := local_map.gap()) is None:
+            return
+        t_ns, position, T_odom_map = tracker.t_ns, self._T_odom_imu[:3, 3], tracker.T_odom_map
+        T, baseline_m = self._formation.plan(t_ns, position, position + T_odom_map[:3, :3] @ gap, local_map.depth_m)
+        plan = FormationPlan(self.drone_id, t_ns, local_map.id, lie.inverse(T_odom_map) @ T, baseline_m)
+        self.publish(FORMATION_PLANS.outgoing, plan)
+        self._on_plan(plan)
+
+    def _on_plan(self, plan: FormationPlan) -> None:
+        if self.map and self.tracker and plan.map_id == self.map.id:
+            T, is_leader = self.tracker.T_odom_map @ plan.T_map_centre, plan.sender == self.drone_id
+            self.publish(SETPOINTS, self._formation.setpoint(self.tracker.t_ns, T, plan.baseline_m, is_leader))
+
+    # Inputs.
+
+    def _on_goal(self, goal: Waypoint) -> None:
+        if not np.isfinite([*goal.position, goal.yaw]).all():
+            self.report("goal", "A goal is ignored, because it is not finite.", Level.WARNING)
+        elif (theirs := self._partner.latest) and not self._leads():
+            self.report("goal", f"A goal is ignored: uav{theirs.sender} leads, so send it there.", Level.WARNING)
+        else:
+            self._formation.goal = goal
+
+    def _on_range(self, measured: UwbRange) -> None:
+        self._window.own_ranges.append((measured.t_ns, measured.distance_m))
+
+    def _on_round(self, message: PairRound) -> None:
+        self._partner.receive(message)
+
+    def _on_sightings(self, found: PairSightings) -> None:
+        if self._window.holds(key := Key(found.teammate, found.keyframe)):
+            weight = found.focal_px / self.settings.vins.pixel_sigma
+            self._window.views[key] = View(found.track_ids, found.bearings, weight)
+
+    def _on_imu(self, samples: ImuSamples) -> None:
+        self._samples.add(samples)
+        self._process_waiting()
+
+    def _on_tracks(self, tracks: Tracks) -> None:
+        self._waiting.append(tracks)
+        self._process_waiting()
+
+    def _process_waiting(self) -> None:
+        while self._waiting and len(self._samples) and self._waiting[0].t_ns <= self._samples.newest_ns + _IMU_LAG_NS:
+            try:
+                self._on_frame(self._waiting.popleft())
+            except np.linalg.LinAlgError:
+                self._lose("the solver broke down")
+
+    def warm_up(self) -> None:
+        imu.warm_up()
+        teammates.warm_up()
+        window, key = Window(1, np.zeros(3)), Key(1, 0)
+        bundle.adjust(LocalMap(1, window, {key: np.eye(4)}), {}, 1.0, 1.0)
+
+    def waiting_for(self) -> list[str]:
+        if not len(self._samples):
+            return ["odometry has not started: no IMU sample has arrived"]
+        if len(self._waiting) == _MAX_WAITING_FRAMES:
+            return ["the IMU is far behind the images: it has stopped, or has another clock"]
+        if self.map is None:
+            return [f"odometry has not started: {self._obstacle}"]
+        if not self._partner.shares(self.map.id):
+            return ["no second drone shares this map, so the scale drifts and there are no setpoints"]
+        return [] if self._has_ranges else ["no UWB range arrives on either drone, so the scale drifts"]
+
+
+def _keyframe(
+    odometry: Odometry, view: View, local_map: LocalMap, tracker: PoseTracker, T_imu_camera: Array
+) -> Keyframe:
+    recent = [key for key in local_map.window.split(local_map.poses)[0] if odometry.session <= key.id < odometry.t_ns]
+    known, rows = local_map.find(view.track_ids)
+    to_body = np.kron(np.eye(2), tracker.T_map_imu[:3, :3].T)
+    return Keyframe(
+        id=odometry.t_ns,
+        session=odometry.session,
+        T_odom_imu=odometry.T_odom_imu,
+        step_covariance=2 * to_body @ tracker.covariance[:6, :6] @ to_body.T,
+        recent_ids=np.array([key.id for key in recent], np.int64),
+        recent_T_odom_imu=tracker.T_odom_map @ local_map.stack(recent) @ lie.inverse(T_imu_camera),
+        track_ids=view.track_ids[known],
+        points=lie.transform(lie.inverse(tracker.T_map_imu), local_map.points["position"][rows]).astype(np.float32),
+    )
