@@ -28,6 +28,7 @@ class Part:
 FRONTEND = Part("frontend", "d2swarm_frontend.tracking.component:VisualFrontend")
 PLACES = Part("places", "d2swarm_frontend.places.component:PlaceRecogniser")
 PGO = Part("pgo", "d2swarm_pgo.component:SwarmMap")
+WHOLE_MAP = Part("pgo", "d2swarm_pgo.whole:WholeMap")
 COMM = Part("comm", "d2swarm_comm.component:Comm")
 PACKETS = Part("packets", "d2swarm_map.packets.component:MapPackets")
 DENSE = Part("dense", "d2swarm_map.dense.component:DenseMap")
@@ -64,7 +65,12 @@ def choose_estimator(rig: Rig, wanted: str | None = None) -> str:
 def parts(estimator: str, solo: bool = False, settings: Settings | None = None) -> tuple[Part, ...]:
     settings, wanted = settings or Settings(), list(ESTIMATORS[estimator])
     if settings.comm.mode.endswith("_vip"):
-        wanted.append(PACKETS)
+        if estimator in ("lio", "baseline"):
+            raise InputError(
+                f"comm.mode={settings.comm.mode} sends visual-inertial packets, which the estimator '{estimator}' "
+                "cannot use. Choose compact or greedy."
+            )
+        wanted = [*(WHOLE_MAP if part is PGO else part for part in wanted), PACKETS]
     if settings.dense.enabled:
         wanted.append(DENSE)
     if not solo:
