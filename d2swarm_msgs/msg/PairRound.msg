@@ -9,5 +9,6 @@ float32[3] antenna  # in the sender's camera frame
 uint16[] owners
 int64[] keyframes
 float32[] pose_map_camera  # the dual variables, as the poses that they pull towards
+float32[] depths_m  # of the scene, which sets each pose's penalty
 int64[] range_stamps  # the sender's newest ranges, on its clock
 float32[] ranges_m

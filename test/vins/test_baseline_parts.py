@@ -133,7 +133,7 @@ def test_late_and_lost_rounds_reach_the_central_solution(monkeypatch):
         local_map.window.now_ns += 1
         if len(in_flight) >= 3 and rng.random() > 0.2:
             partner.receive(in_flight[-3])
-        targets = partner.targets(1)
+        targets = partner.bring_in(local_map)
         bundle.adjust(local_map, targets, sigma_m, bundle.PENALTY_RAD / 3)
         partner.update_duals(local_map, targets)
         in_flight.append(partner.message(1, 1, np.eye(4)))

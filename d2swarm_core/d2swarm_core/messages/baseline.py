@@ -59,6 +59,7 @@ class PairRound:
     owners: Annotated[Array, Shape("keyframes")]
     keyframes: Annotated[Array, Shape("keyframes")]
     T_map_camera: Annotated[Array, PoseRows("keyframes")]  # the dual variables, as the poses that they pull towards
+    depths_m: Annotated[Array, Shape("keyframes")]  # of the scene, which sets each pose's penalty
     range_stamps: Annotated[Array, Shape("ranges")]  # the sender's newest ranges, on its clock
     ranges_m: Annotated[Array, Shape("ranges")]
 

@@ -31,7 +31,7 @@ def adjust(local_map: LocalMap, targets: Mapping[Key, Array], range_sigma_m: flo
         sightings.frames, rows, residuals, jacobians, weights, len(keys), len(points)
     )
     _add_ranges(H, g, factors.RangeFactors(local_map.window, keys), poses, range_sigma_m)
-    penalty = np.tile(np.repeat([penalty_rad, penalty_rad * local_map.depth_m], 3) ** -2, len(keys))
+    penalty = (penalty_rad * np.repeat([(1.0, local_map.depths_m[key]) for key in keys], 3)) ** -2
     wanted = np.array([targets.get(key, T) for key, T in zip(keys, poses, strict=True)])
     H[np.diag_indices_from(H)] += penalty
     g += penalty * factors.steps_between(wanted, poses).ravel()

@@ -96,15 +96,14 @@ class VariableBaseline(Component):
         if local_map is None or tracker is None:
             self.publish(PAIR_ROUNDS.outgoing, partner.message(0, 0, np.eye(4)))
             return
-        targets = partner.targets(local_map.id)
-        local_map.poses = targets | local_map.poses
+        targets = partner.bring_in(local_map)
         local_map.update()
         bundle.adjust(local_map, targets, self.settings.baseline.range_sigma_m, bundle.PENALTY_RAD)
         partner.update_duals(local_map, targets)
         self.publish(PAIR_ROUNDS.outgoing, partner.message(self._session, local_map.id, tracker.T_odom_map))
         if partner.latest and targets:
             self._align(partner.latest, local_map, tracker)
-            if self._leads():
+            if self._partner.follows:
                 self._plan_formation(local_map, tracker)
 
     def _track(self, view: View) -> None:
@@ -116,13 +115,10 @@ class VariableBaseline(Component):
 
     # Starting, and starting again.
 
-    def _leads(self) -> bool:
-        return self._partner.latest is not None and self.drone_id < self._partner.latest.sender
-
     def _start_or_join(self) -> None:
         """The leader makes the first map. A drone without one joins the other's, and of two maps the leader's stays."""
         theirs, sigma_m = self._partner.latest, self.settings.baseline.range_sigma_m
-        if self.map and (theirs is None or theirs.map_id in (0, self.map.id) or self._leads()):
+        if self.map and (theirs is None or theirs.map_id in (0, self.map.id) or self._partner.follows):
             return
         try:
             if theirs is None:
@@ -132,7 +128,7 @@ class VariableBaseline(Component):
                 self._begin(bootstrap.joined_map(theirs.map_id, self._window, poses, sigma_m))
             elif not len(self._window.ranges()[0]):
                 raise bootstrap.NotYetError("no UWB range arrives on either drone")
-            elif self._leads():
+            elif self._partner.follows:
                 self._begin(bootstrap.first_map(self._window, sigma_m))
             else:
                 raise bootstrap.NotYetError(f"uav{theirs.sender}, which makes the first map, has none yet")
@@ -210,7 +206,7 @@ class VariableBaseline(Component):
     def _on_goal(self, goal: Waypoint) -> None:
         if not np.isfinite([*goal.position, goal.yaw]).all():
             self.report("goal", "A goal is ignored, because it is not finite.", Level.WARNING)
-        elif (theirs := self._partner.latest) and not self._leads():
+        elif (theirs := self._partner.latest) and not self._partner.follows:
             self.report("goal", f"A goal is ignored: uav{theirs.sender} leads, so send it there.", Level.WARNING)
         else:
             self._formation.goal = goal
@@ -244,8 +240,9 @@ class VariableBaseline(Component):
     def warm_up(self) -> None:
         imu.warm_up()
         teammates.warm_up()
-        window, key = Window(1, np.zeros(3)), Key(1, 0)
-        bundle.adjust(LocalMap(1, window, {key: np.eye(4)}), {}, 1.0, 1.0)
+        empty = LocalMap(1, Window(1, np.zeros(3)), {Key(1, 0): np.eye(4)})
+        empty.update()
+        bundle.adjust(empty, {}, 1.0, 1.0)
 
     def waiting_for(self) -> list[str]:
         if not len(self._samples):

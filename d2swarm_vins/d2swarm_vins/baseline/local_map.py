@@ -21,6 +21,7 @@ class LocalMap:
         self.poses = poses  # T_map_camera
         self.points = np.zeros(0, _POINT)  # by rising id, which is the track's
         self.depth_m = 1.0  # the median distance of the scene from the newest own keyframe
+        self.depths_m: dict[Key, float] = {}  # the same when each keyframe came in
 
     def stack(self, keys: Sequence[Key]) -> Array:
         return np.array([self.poses[key] for key in keys]).reshape(-1, 4, 4)
@@ -42,6 +43,7 @@ class LocalMap:
             points = np.concatenate([self.points, new])
             self.points = points[np.argsort(points["id"])]
             self._measure_depth()
+        self.depths_m = {key: self.depths_m.get(key, self.depth_m) for key in keys}
 
     def gap(self) -> Array | None:
         """From this drone's camera to the partner's, at the last instant at which both are known."""
@@ -61,6 +63,7 @@ class LocalMap:
         self.points["position"] *= factor
         self.points["covariance"] *= factor**2
         self.depth_m *= factor
+        self.depths_m = {key: factor * depth_m for key, depth_m in self.depths_m.items()}
 
     def _measure_depth(self) -> None:
         for key in self.window.split(self.poses.keys() & self.window.views.keys())[0][-1:]:

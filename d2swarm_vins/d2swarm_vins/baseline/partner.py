@@ -14,7 +14,7 @@ from d2swarm_vins.baseline.window import Key, Window
 _STEP = 0.8  # η; below 1, since the partner's dual variables are late
 _SILENT_NS = 3 * NS_PER_S
 _RANGES_SENT_NS = NS_PER_S // 2
-_MAX_KEYFRAMES = 64
+_MAX_KEYFRAMES = 64  # well above what two windows hold
 
 
 class Partner:
@@ -22,13 +22,14 @@ class Partner:
         self._window = window
         self.latest: PairRound | None = None  # None while no partner is heard
         self._duals: dict[Key, Array] = {}
+        self._depths_m: list[float] = []
 
     def receive(self, message: PairRound) -> None:
         """The first drone that is heard is the partner, until it falls silent."""
         window, latest = self._window, self.latest
         if latest and (message.sender != latest.sender or message.sender_clock_ns <= latest.sender_clock_ns):
             return
-        if len(message.keyframes) > _MAX_KEYFRAMES or message.sender_clock_ns < 0:
+        if len(message.keyframes) > _MAX_KEYFRAMES or message.sender_clock_ns < 0 or (message.depths_m <= 0).any():
             return
         if latest is None:
             window.partner_ranges.clear()
@@ -46,6 +47,11 @@ class Partner:
         self.latest = None
         return True
 
+    @property
+    def follows(self) -> bool:
+        """The drone with the lower id leads."""
+        return self.latest is not None and self._window.drone_id < self.latest.sender
+
     def shares(self, map_id: int) -> bool:
         return self.latest is not None and self.latest.map_id == map_id
 
@@ -54,8 +60,19 @@ class Partner:
         message = self.latest
         if message is None or message.map_id != map_id:
             return {}
-        keys = map(Key, message.owners.tolist(), message.keyframes.tolist())
-        return {key: T for key, T in zip(keys, message.T_map_camera, strict=True) if self._window.holds(key)}
+        return {key: T for key, T in zip(_keys(message), message.T_map_camera, strict=True) if self._window.holds(key)}
+
+    def bring_in(self, local_map: LocalMap) -> dict[Key, Array]:
+        """Add its new keyframes to the map, and return the targets.
+
+        ADMM reaches the joint optimum only if both drones use the same penalty, so the leader's depths count.
+        """
+        targets = self.targets(local_map.id)
+        if len(local_map.poses) < _MAX_KEYFRAMES:
+            local_map.poses = targets | local_map.poses
+        if targets and self.latest and not self.follows:
+            local_map.depths_m.update(zip(_keys(self.latest), self.latest.depths_m.tolist(), strict=True))
+        return {key: T for key, T in targets.items() if key in local_map.poses}
 
     def update_duals(self, local_map: LocalMap, targets: dict[Key, Array]) -> None:
         """Eq. 63. A dual variable starts at the estimate, and stays there until the partner has that keyframe too."""
@@ -65,10 +82,10 @@ class Partner:
             ours = factors.steps_between(estimates, np.array([self._duals[key] for key in shared]))
             theirs = factors.steps_between(estimates, np.array([targets[key] for key in shared]))
             duals.update(zip(shared, factors.moved(estimates, ours - _STEP * (ours + theirs) / 2), strict=True))
-        self._duals = duals
+        self._duals, self._depths_m = duals, [local_map.depths_m[key] for key in duals]
 
     def forget_duals(self) -> None:
-        self._duals = {}
+        self._duals, self._depths_m = {}, []
 
     def message(self, session: int, map_id: int, T_odom_map: Array) -> PairRound:
         window, keys = self._window, list(self._duals)
@@ -84,6 +101,11 @@ class Partner:
             owners=np.array([key.owner for key in keys], np.uint16),
             keyframes=np.array([key.id for key in keys], np.int64),
             T_map_camera=np.array(list(self._duals.values())).reshape(-1, 4, 4),
+            depths_m=np.array(self._depths_m),
             range_stamps=np.array([t_ns for t_ns, _ in ranges], np.int64),
             ranges_m=np.array([distance for _, distance in ranges]),
         )
+
+
+def _keys(message: PairRound) -> list[Key]:
+    return list(map(Key, message.owners.tolist(), message.keyframes.tolist()))
