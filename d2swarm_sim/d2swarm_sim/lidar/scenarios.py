@@ -38,7 +38,9 @@ def forest(
             route[:] = route[0]
         route[:, 0] += 0 if one_flies else _CRUISE_M_PER_S * times
     if one_flies:
-        routes[0][:, :3] = _figure_of_eight(times, 2.0) + np.array([_RANK_M, _LANE_M * (lanes - 1) / 2, 3.0])
+        low, high = homes[:count].min(axis=0), homes[:count].max(axis=0)
+        size_m = max(2.0, 0.4 * (high[1] - low[1]))
+        routes[0][:, :3] = _figure_of_eight(times / math.sqrt(size_m / 2), size_m) + (low + high) / 2 + (0, 0, 1.8)
     flights = [WaypointFlight(times, route) for route in routes]
     tracks = World.of(np.empty(0), flights, seconds).tracks
     world = World(_woods(tracks[::3].reshape(-1, 3), rng), tracks)
@@ -88,7 +90,7 @@ def _weaving(home: Array, times: Array, rng: np.random.Generator, scale: float =
 
 def _figure_of_eight(times: Array, size_m: float) -> Array:
     angle = 2 * np.pi * times / _CALIBRATION_S
-    return size_m * np.column_stack([0.7 * np.sin(2 * angle), np.sin(angle), 0.15 * np.sin(angle + 1)])
+    return np.column_stack([0.7 * size_m * np.sin(2 * angle), size_m * np.sin(angle), 0.2 * np.sin(angle + 1)])
 
 
 def _woods(flown: Array, rng: np.random.Generator) -> Array:
