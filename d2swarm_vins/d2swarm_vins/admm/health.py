@@ -6,7 +6,6 @@ from d2swarm_core.arrays import NS_PER_S
 from d2swarm_vins.admm.odometer import MIN_SIGHTINGS, Odometer
 
 TOO_EARLY = "it needs about half a second of images and IMU samples"
-MAX_START_KEYFRAMES = 20
 _MIN_START_NS = 550_000_000
 _MAX_BLIND_NS = 3 * NS_PER_S
 _MAX_TILT_SIGMA, _MAX_SPEED_SIGMA = np.radians(1.5), 0.05

@@ -33,36 +33,36 @@ class Odometer:
         first["R"] = lie.yaw_rotation(lie.nearest_yaw(T_last[:3, :3] @ first[0]["R"].T)) @ first[0]["R"]
         calibration = Calibration(np.array([camera.T_imu_camera for camera in rig.cameras], float))
         self.window = Window(first, calibration, settings.calibrate, T_last[:3, 3].copy())
-        self.window.add_sightings(self._sightings(tracks))
+        self.window.add_sightings(self.sightings(tracks))
         self.frame = self.window.frames.copy()  # the newest, keyframe or not
         self.sighted_ns = tracks.t_ns  # when the newest frame that was not blind was taken
         self.inlier_share = 1.0
         self._covariance = np.tile(np.linalg.inv(self.window.prior.H)[-FRAME_SIZE:, -FRAME_SIZE:], (2, 2))
         self._motion_information = np.linalg.inv(self._covariance[POSE_SIZE:FRAME_SIZE, POSE_SIZE:FRAME_SIZE])
-        self._keyframe_tracks = tracks
+        self.keyframe_tracks = tracks
 
     def locate(self, tracks: Tracks) -> Array:
         """Estimate the state at a new frame from the IMU and the known landmarks. Returns the sightings' errors."""
         predicted = self._inertial.next_frame(self.window.frames[-1], tracks.t_ns)
-        self.frame, errors = solver.locate(self.window, predicted, self._sightings(tracks), self._motion_information)
+        self.frame, errors = solver.locate(self.window, predicted, self.sightings(tracks), self._motion_information)
         if np.count_nonzero(errors < _SLIPPED) >= MIN_SIGHTINGS:
             self.sighted_ns = tracks.t_ns
         return errors
 
     def add_keyframe(self, tracks: Tracks, errors: Array) -> None:
         """Put the frame that was just located into the window."""
-        window, sightings = self.window, self._sightings(tracks)
+        window, sightings = self.window, self.sightings(tracks)
         slipped, is_first = errors > _SLIPPED, np.zeros(len(errors), bool)
         is_first[np.unique(tracks.ids, return_index=True)[1]] = True
         if np.count_nonzero(slipped) < np.count_nonzero(errors <= _SLIPPED):  # else the fault is the frame's
             window.detach(tracks.ids[slipped & is_first])
             sightings = sightings.compress(~slipped | (window.find(tracks.ids) < 0))
-        self.frame["is_still"] = self._is_still(tracks)
+        self.frame["is_still"] = self.is_still(tracks)
         if len(window.frames) > 1:  # the samples around the previous keyframe have all arrived by now
             self._inertial.integrate(window.frames[-2], window.frames[-1])
         window.frames = joined(window.frames, self.frame)
         window.add_sightings(sightings)
-        self._keyframe_tracks = tracks
+        self.keyframe_tracks = tracks
 
     def solve(self, iterations: int) -> None:
         solution = solver.optimise(self.window, selection.selected(self.window, self._settings), iterations)
@@ -119,7 +119,7 @@ class Odometer:
         J = np.zeros((POSE_SIZE, 2 * FRAME_SIZE))
         J[:, FRAME_SIZE : FRAME_SIZE + POSE_SIZE] = lie.adjoint(T_imu_window)
         J[:, :POSE_SIZE] = -lie.adjoint(T_imu_window)
-        rows = window.find(np.unique(self._keyframe_tracks.ids))
+        rows = window.find(np.unique(self.keyframe_tracks.ids))
         seen = window.landmarks.take(rows[rows >= 0])
         seen = seen.compress(has_depth(seen))
         views = window.views()[len(window.frames) - 1, : len(self._weights)]
@@ -135,15 +135,15 @@ class Odometer:
             T_imu_cameras=T_imu_window @ lie.pose(views["R_camera"], views["centre"]),
         )
 
-    def _sightings(self, tracks: Tracks) -> Array:
+    def sightings(self, tracks: Tracks) -> Array:
         sightings = np.zeros(len(tracks.ids), SIGHTING)
         sightings["landmark"], sightings["frame"], sightings["camera"] = tracks.ids, tracks.t_ns, tracks.cameras
         sightings["bearing"], sightings["weight"] = tracks.bearings, self._weights[tracks.cameras]
         return sightings
 
-    def _is_still(self, tracks: Tracks) -> bool:
+    def is_still(self, tracks: Tracks) -> bool:
         """One camera cannot tell rest from a scene at infinity, so rest is stated outright."""
-        before = self._keyframe_tracks
+        before = self.keyframe_tracks
         _, old, new = np.intersect1d(before.ids, tracks.ids, return_indices=True)
         is_slow = np.linalg.norm(self.frame["v"]) < _SLOW or len(self.window.frames) < 3
         if len(new) < MIN_SIGHTINGS or not is_slow:
