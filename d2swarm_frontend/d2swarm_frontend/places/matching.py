@@ -19,6 +19,7 @@ _GUIDED_MARGIN = 0.22  # how much less alike than the first pairs those may be t
 _MAX_TILT = np.radians(3.0)
 _MAX_SIGMA_RAD, _MAX_SIGMA_M, _MAX_SIGMA_PER_RANGE = np.radians(1.0), 0.06, 0.015
 _FLOOR_RAD, _FLOOR_M, _FLOOR_SCALE = np.radians(0.06), 0.003, 0.008
+_MOUNT_RAD = np.radians(0.1)
 _NEIGHBOURHOOD = np.cos(np.radians(6))
 _MIN_EXPLAINED = 0.55
 _VERIFIED = 2  # of the candidates, those with most pairs
@@ -112,8 +113,8 @@ def verify(pairs: Pairs) -> Match | Refusal:
         return Refusal.LOOK_ALIKE
 
     T_level_a, T_level_b = (pose(side.place.T_odom_imu[:3, :3], np.zeros(3)) for side in (a, b))
-    A = adjoint(inverse(T_level_b))
-    return Match(a, b, inverse(T_level_a) @ T @ T_level_b, A @ covariance @ A.T, rows_a, rows_b, explained)
+    A, T_a_b = adjoint(inverse(T_level_b)), inverse(T_level_a) @ T @ T_level_b
+    return Match(a, b, T_a_b, A @ covariance @ A.T + _mount_covariance(T_a_b), rows_a, rows_b, explained)
 
 
 def _pair_by_pose(pairs: Pairs, T_a_b: Array) -> tuple[Array, Array]:
@@ -143,6 +144,12 @@ def _covariance(T_a_b: Array, information: Array, chi2: Array) -> Array:
     total -= information[np.argsort(leverages)[-2:]].sum(axis=0)
     floor = [_FLOOR_RAD**2] * 3 + [_FLOOR_M**2 + _FLOOR_SCALE**2 * np.sum(T_a_b[:3, 3] ** 2)] * 3
     return max(chi2.mean() / 2, 0.2) * (np.linalg.inv(total) + np.diag(floor))
+
+
+def _mount_covariance(T_a_b: Array) -> Array:
+    """Images fix the pose between cameras. That between IMUs also has the error of each rig's mount."""
+    turns = np.hstack([adjoint(inverse(T_a_b))[:, :3], np.eye(6, 3)])
+    return _MOUNT_RAD**2 * turns @ turns.T
 
 
 def _is_certain(covariance: Array, range_m: float) -> bool:
