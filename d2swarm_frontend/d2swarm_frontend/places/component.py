@@ -73,7 +73,7 @@ class PlaceRecogniser(Component):
         self._describing = Pace()
         self._matching: dict[int, Pace] = defaultdict(Pace)
         self._matched: set[int] = set()
-        self._obstacles: dict[int, str] = {}  # why each teammate's newest keyframe gave no match
+        self._obstacles: dict[int, str] = {}  # why each teammate's newest keyframe gave no match; empty if it did
         self.subscribe(KEYFRAME_IMAGES, self._on_images)
         self.subscribe(KEYFRAMES, self._on_keyframe)
         self._uses_packets = settings.comm.mode.endswith("_vip")
@@ -100,7 +100,7 @@ class PlaceRecogniser(Component):
         return [
             f"uav{drone} is heard but not matched: {self._obstacles.get(drone, silence)}."
             for drone in self._exchange.strangers
-            if drone not in self._matched
+            if self._obstacles.get(drone, silence)
         ]
 
     def on_tick(self) -> None:
@@ -196,6 +196,7 @@ class PlaceRecogniser(Component):
         if any(isinstance(result, Match) or result is Refusal.UNCONFIRMED for result in (in_window, earlier)):
             self._exchange.follow_up(place.sender, self.now_ns)
         if matches := [match for match in (in_window, earlier) if isinstance(match, Match)]:
+            self._obstacles[place.sender] = ""
             self._publish_edge(min(matches, key=lambda match: match.sigma_m))
         elif refusals := [refusal for refusal in (in_window, earlier) if isinstance(refusal, Refusal)]:
             self._obstacles[place.sender] = max(refusals, key=list(Refusal).index).value
