@@ -20,6 +20,8 @@ from d2swarm_tools.pair import messages_for, require_pair
 from d2swarm_tools.recordings import Recording, open_recording
 from d2swarm_tools.replay import Drone, clocks, replay
 from d2swarm_tools.run_folder import tum
+from d2swarm_tools.run_folder.loader import load_run
+from d2swarm_tools.run_folder.meshes import MESH, write_swarm_mesh
 from d2swarm_tools.run_folder.owned import OwnedFolder
 from d2swarm_tools.run_folder.summary import write_summary
 from d2swarm_tools.run_folder.tum import Poses
@@ -52,6 +54,9 @@ def replay_recordings(
         _Flight(k + 1, recording, offset_ns, choose_estimator(recording.rig, estimator), warn)
         for k, (recording, offset_ns) in enumerate(zip(recordings, clocks.offsets_ns(recordings), strict=True))
     ]
+    if settings.dense.enabled:
+        for folder in (out, *(out / f"uav{flight.id}" for flight in flights)):
+            OwnedFolder(folder).require_free([MESH])
     drones = [flight.drone(solo, settings) for flight in flights]
     locate = _locator(flights) if settings.radio.range_m and not solo else None
     total, stopped = sum(recording.frame_count for recording in recordings), False
@@ -70,6 +75,8 @@ def replay_recordings(
             OwnedFolder(out / f"uav{flight.id}").write("truth.tum", tum.text(*flight.truth))
     write_summary(out, complete=not stopped, solo=solo, seed=seed, settings=_changed(settings))
     saved_map.save(settings, out)
+    if settings.dense.enabled:
+        write_swarm_mesh(load_run(out))
 
 
 class _Flight:

@@ -7,6 +7,7 @@ import numpy as np
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_tools.evaluation import Evaluation
 from d2swarm_tools.report.map_chart import trajectory_charts
+from d2swarm_tools.report.mesh_chart import mesh_charts
 from d2swarm_tools.report.plotting import Chart, Trace, axes, colour, label, line, numbers
 from d2swarm_tools.run_folder.loader import DroneRun, Run
 
@@ -39,6 +40,7 @@ def sections(run: Run, evaluation: Evaluation) -> dict[str, list[Chart]]:
     metrics = sorted({record["name"] for drone in run.drones for record in drone.records("metric")})
     everything = {
         "Trajectories": trajectory_charts(run, start_ns),
+        "Dense map": mesh_charts(run),
         "Errors": [
             over_time(
                 "Odometry", "m", lambda drone: errors(drone, "odometry"), "After a rigid alignment of each drone."

@@ -1,0 +1,129 @@
+"""The dense map as a component. It only listens to odometry, and skips what it has no time for."""
+
+from collections import deque
+
+import numpy as np
+
+from d2swarm_core.arrays import NS_PER_S
+from d2swarm_core.component import Component
+from d2swarm_core.errors import InputError
+from d2swarm_core.messages.artifacts import ARTIFACTS, Artifact
+from d2swarm_core.messages.dense import SURFACE, Surface
+from d2swarm_core.messages.graph import TRAJECTORIES, Trajectory
+from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY, Keyframe, Odometry
+from d2swarm_core.messages.sensors import KEYFRAME_IMAGES, SCANS, Images, Scan
+from d2swarm_core.messages.status import Level
+from d2swarm_core.messages.teammates import MAP_FRAME, MapFrame
+from d2swarm_core.rig import Rig
+from d2swarm_core.settings import Settings
+from d2swarm_map.dense import depth, meshing, ply, surfels
+from d2swarm_map.dense.exchange import Exchange
+from d2swarm_map.dense.submaps import Submaps
+from d2swarm_map.dense.tsdf import Volume
+
+_CAMERA_VOXEL_M, _LIDAR_VOXEL_M = 0.05, 0.1
+_CLOSE_UP = 4  # cameras see near things this much finer, in a second layer
+_DEPTH_PERIOD_NS = 190_000_000
+_STALE_NS = NS_PER_S  # input that has waited this long is skipped, so that a slow computer does not fall behind
+_SURFACE_PERIOD_NS = 5 * NS_PER_S
+
+
+class DenseMap(Component):
+    publishes = (SURFACE, ARTIFACTS, *Exchange.publishes)
+
+    def __init__(self, drone_id: int, rig: Rig, settings: Settings) -> None:
+        super().__init__(drone_id, rig, settings)
+        self._pairs = depth.stereo_pairs(rig)
+        if not self._pairs and rig.T_imu_lidar is None:
+            raise InputError(
+                f"The dense map needs a LiDAR, or two cameras that share a view, and uav{drone_id} has neither. "
+                "Leave out --dense."
+            )
+        self._voxel_m = settings.dense.voxel_m or (_CAMERA_VOXEL_M if self._pairs else _LIDAR_VOXEL_M)
+        self.layers = [Submaps(self._voxel_m), *([Submaps(self._voxel_m / _CLOSE_UP)] if self._pairs else [])]
+        self._exchange = Exchange(self, self.layers[0])
+        self._map = MapFrame(0, 0, np.eye(4), 0.0)
+        # Data and its pose come from different nodes, in either order.
+        self._images: deque[Images] = deque(maxlen=4)
+        self._scans: deque[Scan] = deque(maxlen=4)
+        self._states: deque[Odometry] = deque(maxlen=2)
+        self._keyframe: Keyframe | None = None
+        self._depth_ns = self._surface_ns = 0
+        self.subscribe(KEYFRAMES, self._on_keyframe)
+        self.subscribe(MAP_FRAME, self._on_map_frame)
+        self.subscribe(TRAJECTORIES, self._on_trajectory)
+        if self._pairs:
+            self.subscribe(KEYFRAME_IMAGES, self._on_images)
+        else:
+            self.subscribe(SCANS, self._on_scan)
+            self.subscribe(ODOMETRY, self._on_odometry)
+
+    def _on_keyframe(self, keyframe: Keyframe) -> None:
+        self._keyframe = keyframe
+        for layer in self.layers:
+            layer.advance(keyframe, self._map.T_map_odom)
+        self._fuse_images()
+
+    def _on_images(self, images: Images) -> None:
+        self._images.append(images)
+        self._fuse_images()
+
+    def _on_scan(self, scan: Scan) -> None:
+        self._scans.append(scan)
+        self._fuse_scan()
+
+    def _on_odometry(self, odometry: Odometry) -> None:
+        self._states.append(odometry)
+        self._fuse_scan()
+
+    def _on_map_frame(self, frame: MapFrame) -> None:
+        self._map = frame
+
+    def _on_trajectory(self, trajectory: Trajectory) -> None:
+        if trajectory.drone == self.drone_id:
+            for layer in self.layers:
+                layer.follow(trajectory)
+
+    def _fuse_images(self) -> None:
+        keyframe = self._keyframe
+        images = next((each.images for each in self._images if keyframe and each.t_ns == keyframe.id), None)
+        if keyframe is not None and images is not None and self._take_turn(keyframe.id):
+            for pair in self._pairs:
+                left, right = (images[index] for index in pair.indices)
+                if left is not None and right is not None:
+                    measured = pair.measure((left, right), [layer.voxel_m for layer in self.layers])
+                    for layer, points in zip(self.layers, measured, strict=True):
+                        layer.add(points, keyframe.T_odom_imu)
+
+    def _fuse_scan(self) -> None:
+        if len(self._states) < 2 or self._states[0].session != self._states[1].session or self.rig.T_imu_lidar is None:
+            return
+        before, after = self._states
+        for scan in self._scans:
+            if scan.t_ns == after.t_ns and self._take_turn(scan.t_ns):
+                self.layers[0].add(depth.scan_surfels(scan, before, after, self.rig.T_imu_lidar), np.eye(4))
+
+    def _take_turn(self, t_ns: int) -> bool:
+        if t_ns < self._depth_ns or self.now_ns - t_ns > _STALE_NS:
+            return False
+        self._depth_ns = t_ns + _DEPTH_PERIOD_NS
+        return True
+
+    def on_tick(self) -> None:
+        self._exchange.send(self._map.map_id)
+        if self.now_ns >= self._surface_ns and self._keyframe is not None:
+            self._surface_ns = self.now_ns + _SURFACE_PERIOD_NS
+            own = self.layers[0].in_map()[:, [0, 1, 2, surfels.GREY]]
+            points = surfels.thinned(np.vstack([own, *self._exchange.points(self._map.map_id)]), 2 * self._voxel_m)
+            self.publish(SURFACE, Surface(self.now_ns, points.astype(np.float32)))
+
+    def on_finish(self) -> None:
+        mesh = meshing.mesh_of(surfels.stacked([layer.in_map() for layer in self.layers]))
+        if not len(mesh.triangles):
+            self.report("dense", "The mesh is empty: no surface was seen twice from close enough.", Level.WARNING)
+        self.publish(ARTIFACTS, Artifact("mesh.ply", ply.encode(mesh)))
+
+    def warm_up(self) -> None:
+        some = np.ones((1, surfels.COLUMNS), np.float32)
+        Volume(1.0).add_rays(some)
+        meshing.mesh_of(some)

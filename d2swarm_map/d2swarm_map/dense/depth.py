@@ -1,0 +1,116 @@
+"""Measured points, as surfels whose normals point back to the sensor: from pairs of cameras, and from a LiDAR."""
+
+import math
+from itertools import combinations
+
+import cv2
+import numpy as np
+from scipy.spatial.transform import Rotation, Slerp
+
+from d2swarm_core import lie
+from d2swarm_core.arrays import NS_PER_S, Array, normalised
+from d2swarm_core.messages.odometry import Odometry
+from d2swarm_core.messages.sensors import Scan
+from d2swarm_core.rig import Camera, Rig
+from d2swarm_map.dense.surfels import COLUMNS, GREY, NORMAL, POSITION, WEIGHT
+
+_WIDTH, _HEIGHT, _DISPARITIES = 480, 320, 80  # of the rectified images of one pair; several pairs share these pixels
+_MAX_AXIS_ANGLE, _MAX_HALF_FIELD = math.radians(100), math.radians(50)
+_MIN_BASELINE_M, _MIN_OVERLAP = 0.02, 0.3
+_DISPARITY_SIGMA = 0.2  # pixels
+_MAX_SIGMA, _MAX_DEPTH = 3.0, 120  # in voxels: points that are less certain, or further, are left out
+_STRIDE = 2
+_LIDAR_RANGE_M = (0.5, 30.0)
+_LIDAR_WEIGHT = 0.5
+
+
+class StereoPair:
+    """Two cameras of any lens, turned into pinholes that look the same way, for semi-global matching."""
+
+    def __init__(self, rig: Rig, indices: tuple[int, int], scale: float) -> None:
+        self.indices, (left, right) = indices, (rig.cameras[index] for index in indices)
+        baseline = right.T_imu_camera[:3, 3] - left.T_imu_camera[:3, 3]
+        across = normalised(baseline)
+        down = normalised(np.cross(left.T_imu_camera[:3, 2] + right.T_imu_camera[:3, 2], across))
+        self._T_imu_view = lie.pose(np.column_stack([across, down, np.cross(across, down)]), left.T_imu_camera[:3, 3])
+        width, height = round(_WIDTH * scale), round(_HEIGHT * scale)
+        half_field = min(math.atan(left.width / 2 / left.lens.pixels_per_radian), _MAX_HALF_FIELD)
+        self._focal, self._baseline_m = width / 2 / math.tan(half_field), float(np.linalg.norm(baseline))
+        rows, columns = np.indices((height, width))
+        rays = np.dstack([columns - width / 2, rows - height / 2, np.full(rows.shape, self._focal)]) / self._focal
+        self._maps, seen = zip(*(self._map(camera, rays) for camera in (left, right)), strict=True)
+        self._rays = rays[::_STRIDE, ::_STRIDE].copy()
+        self._seen = cv2.erode((seen[0] & seen[1]).astype(np.uint8), np.ones((7, 7), np.uint8)) > 0
+        self._matcher = cv2.StereoSGBM_create(
+            numDisparities=16 * math.ceil(_DISPARITIES * scale / 16),
+            blockSize=5,
+            P1=200,
+            P2=1600,
+            disp12MaxDiff=1,
+            uniquenessRatio=15,
+            speckleWindowSize=round(150 * scale**2),
+            speckleRange=1,
+            mode=cv2.STEREO_SGBM_MODE_SGBM_3WAY,
+        )
+
+    @property
+    def overlap(self) -> float:
+        return float(self._seen.mean())
+
+    def measure(self, images: tuple[Array, Array], voxel_sizes: list[float]) -> list[Array]:
+        """For each voxel size, surfels in the IMU frame of what is near enough for it."""
+        left, right = (
+            cv2.remap(image, *map_, cv2.INTER_LINEAR) for image, map_ in zip(images, self._maps, strict=True)
+        )
+        right = cv2.convertScaleAbs(right, alpha=left[self._seen].mean() / max(right[self._seen].mean(), 1.0))
+        sparse = np.s_[::_STRIDE, ::_STRIDE]
+        disparities = self._matcher.compute(left, right)[sparse] / 16 * self._seen[sparse]
+        return [self._triangulate(disparities, left[sparse], voxel_m) for voxel_m in voxel_sizes]
+
+    def _triangulate(self, disparities: Array, greys: Array, voxel_m: float) -> Array:
+        reach = self._focal * self._baseline_m
+        least = max(math.sqrt(reach * _DISPARITY_SIGMA / (_MAX_SIGMA * voxel_m)), reach / (_MAX_DEPTH * voxel_m))
+        valid = disparities > least
+        depths, rays = reach / disparities[valid], self._rays[valid] @ self._T_imu_view[:3, :3].T
+        sigmas, footprints = depths**2 * _DISPARITY_SIGMA / reach / voxel_m, _STRIDE * depths / self._focal / voxel_m
+        weights = np.minimum(footprints, 1.0) ** 2 / (1 + sigmas**2)  # so that one near view weighs about 1 in a voxel
+        return _surfels(self._T_imu_view[:3, 3], rays * depths[:, None], greys[valid], weights)
+
+    def _map(self, camera: Camera, rays: Array) -> tuple[tuple[Array, Array], Array]:
+        R_camera_view = camera.T_imu_camera[:3, :3].T @ self._T_imu_view[:3, :3]
+        pixels = np.nan_to_num(camera.lens.project(rays.reshape(-1, 3) @ R_camera_view.T), nan=-1.0)
+        pixels = pixels.reshape(*rays.shape[:2], 2).astype(np.float32)
+        mask = np.ones((camera.height, camera.width), np.uint8) if camera.mask is None else camera.mask
+        seen = cv2.remap(mask, pixels, None, cv2.INTER_NEAREST) > 0
+        return cv2.convertMaps(pixels, None, cv2.CV_16SC2), seen & (rays @ R_camera_view[2] > 0)
+
+
+def stereo_pairs(rig: Rig) -> list[StereoPair]:
+    """Every two cameras that stand apart, side by side, and share a view."""
+    wanted = []
+    for (i, a), (j, b) in combinations(enumerate(camera.T_imu_camera for camera in rig.cameras), 2):
+        sideways = np.cross(b[:3, 3] - a[:3, 3], a[:3, 2] + b[:3, 2]) / 2
+        if a[:3, 2] @ b[:3, 2] > math.cos(_MAX_AXIS_ANGLE) and np.linalg.norm(sideways) > _MIN_BASELINE_M:
+            wanted.append((i, j))
+    pairs = [StereoPair(rig, indices, len(wanted) ** -0.33) for indices in wanted]
+    return [pair for pair in pairs if pair.overlap > _MIN_OVERLAP]
+
+
+def scan_surfels(scan: Scan, before: Odometry, after: Odometry, T_imu_lidar: Array) -> Array:
+    """Surfels in odom, deskewed by the motion between two states."""
+    ranges = np.linalg.norm(scan.points, axis=1)
+    valid = (ranges > _LIDAR_RANGE_M[0]) & (ranges < _LIDAR_RANGE_M[1])
+    poses = np.array([before.T_odom_imu, after.T_odom_imu]) @ T_imu_lidar
+    shares = (scan.t_ns - before.t_ns + scan.offsets_s[valid].astype(float) * NS_PER_S) / (after.t_ns - before.t_ns)
+    knots, shares = np.linspace(0, 1, 33), shares.clip(0, 1)
+    rotations = Slerp([0, 1], Rotation.from_matrix(poses[:, :3, :3]))(knots).as_matrix()
+    rays = np.einsum("nij,nj->ni", rotations[np.rint(shares * (len(knots) - 1)).astype(int)], scan.points[valid])
+    origins = poses[0, :3, 3] + shares[:, None] * (poses[1, :3, 3] - poses[0, :3, 3])
+    return _surfels(origins, rays, 100 + 0.6 * scan.reflectivity[valid], _LIDAR_WEIGHT)
+
+
+def _surfels(origins: Array, rays: Array, greys: Array, weights: Array | float) -> Array:
+    surfels = np.zeros((len(rays), COLUMNS), np.float32)
+    surfels[:, POSITION], surfels[:, NORMAL] = origins + rays, -normalised(rays)
+    surfels[:, GREY], surfels[:, WEIGHT] = greys, weights
+    return surfels
