@@ -1,0 +1,105 @@
+"""Solves a subgraph from its own factors (Sect. III-B.3), and marginalises it (Eq. 4 and 5)."""
+
+import numpy as np
+from scipy.linalg import block_diag, cho_factor, cho_solve
+
+from d2swarm_core.arrays import Array
+from d2swarm_core.messages.packets import Subgraph
+from d2swarm_map.packets.factors import STATE_SIZE, Sightings, States, inertial_factors, with_sightings
+from d2swarm_map.packets.quantities import sum_by, times
+
+_ITERATIONS = 6
+_SETTLED = 1e-4  # metres or radians
+_CAUCHY_SCALE, _LEAST_CAUCHY_SCALE = 4.0, 0.3  # in median errors; in sigmas
+_OUTLIER, _CLEANING_ROUNDS = 3.0, 3  # in sigmas
+# What a subgraph cannot tell, such as one camera's scale in steady flight, stays near the odometry's value.
+_TETHER_SIGMAS = np.repeat([0.01, 0.02, 0.05, 0.003, 0.05], 3)
+# The odometry has used the same measurements, so covariances must not count on it. They assume no more than this.
+_VAGUE_SIGMAS = np.repeat([3.0, 100.0, 30.0, 1.0, 10.0], 3)
+_GAUGE, _GAUGE_WEIGHT = np.arange(2, 6), 1e10  # the first keyframe's yaw and position; gravity tells its tilt
+
+
+def well_constrained(subgraph: Subgraph) -> Subgraph:
+    """Without the sightings that contradict the odometry's poses, and the landmarks that cannot be placed."""
+    states = States.first_guess(subgraph)
+    for rounds_left in reversed(range(_CLEANING_ROUNDS)):
+        sightings = Sightings(subgraph)
+        points, is_sound = sightings.triangulate(states)
+        errors = np.linalg.norm(sightings.linearise(states, points)[0], axis=1)
+        worst = np.zeros(len(points))
+        np.fmax.at(worst, sightings.landmarks, errors)
+        is_clean = (is_sound & (worst < _OUTLIER))[sightings.landmarks]
+        if is_clean.all():
+            break
+        subgraph = with_sightings(subgraph, is_clean | ((errors < worst[sightings.landmarks]) & (rounds_left > 0)))
+    return subgraph
+
+
+class Adjustment:
+    """The most likely states and landmarks of a subgraph. Raises LinAlgError if its numbers allow none."""
+
+    def __init__(self, subgraph: Subgraph) -> None:
+        self.states = guess = States.first_guess(subgraph)
+        sightings = Sightings(subgraph)
+        points, is_sound = sightings.triangulate(guess)
+        self.subgraph, self.points = with_sightings(subgraph, is_sound[sightings.landmarks]), points[is_sound]
+        self._sightings, count = Sightings(self.subgraph), len(guess.R)
+        self._pose_columns = np.arange(count * STATE_SIZE).reshape(count, STATE_SIZE)[:, :6].ravel()
+        tether = np.tile(_TETHER_SIGMAS**-2, count)
+        for _ in range(_ITERATIONS):
+            gradient, point_steps = self._linearise()
+            steps = -self._solve(tether, gradient + tether * self.states.steps_from(guess).ravel())
+            self.states = self.states.moved(steps.reshape(count, STATE_SIZE))
+            self.points = self.points + point_steps - self._point_by_poses @ steps[self._pose_columns]
+            if np.abs(steps[self._pose_columns]).max() < _SETTLED:
+                break
+
+    def covariance(self, keyframes: Array, landmarks: Array) -> Array:
+        """Of these keyframes' turns and shifts, then these landmarks: the inverse of the marginal of Eq. 5."""
+        poses = np.eye(len(self._information))[:, self._pose_columns]
+        of_poses = self._solve(np.tile(_VAGUE_SIGMAS**-2, len(self.states.R)), poses)[self._pose_columns]
+        size = len(of_poses)
+        rows = [np.eye(size).reshape(-1, 6, size)[keyframes], -self._point_by_poses[landmarks]]
+        J = np.vstack([part.reshape(-1, size) for part in rows])
+        own_noise = block_diag(np.zeros((6 * len(keyframes),) * 2), *self._point_covariances[landmarks])
+        return J @ of_poses @ J.T + own_noise
+
+    def _linearise(self) -> tuple[Array, Array]:
+        """Form the information of the states, with the landmarks eliminated.
+
+        Returns its gradient, and the steps that the landmarks would take if the keyframes stayed.
+        """
+        count, sightings = len(self.states.R), self._sightings
+        residuals, by_pose, by_point = sightings.linearise(self.states, self.points)
+        weights = _cauchy_weights(np.linalg.norm(residuals, axis=1))[:, None, None]
+        J = np.concatenate([by_pose, by_point, residuals[:, :, None]], axis=2)
+        blocks = (weights * J[:, :, :9]).swapaxes(1, 2) @ J
+        of_poses = sum_by(sightings.keyframes, blocks[:, :6], count)
+        of_points = sum_by(sightings.landmarks, blocks[:, 6:, 6:], len(self.points))
+        cells = sightings.landmarks * count + sightings.keyframes
+        shared = sum_by(cells, blocks[:, :6, 6:9], len(self.points) * count).reshape(-1, 6 * count, 3).swapaxes(1, 2)
+
+        self._point_covariances = np.linalg.inv(of_points[:, :, :3] + 1e-6 * np.eye(3))
+        self._point_by_poses = self._point_covariances @ shared
+        point_steps = -times(self._point_covariances, of_points[:, :, 3])
+        shared, by_poses = shared.reshape(-1, 6 * count), self._point_by_poses.reshape(-1, 6 * count)
+
+        residuals, J = inertial_factors(self.subgraph, self.states)
+        columns = STATE_SIZE * np.arange(count - 1)[:, None] + np.arange(2 * STATE_SIZE)
+        self._information = np.zeros((count * STATE_SIZE,) * 2)
+        np.add.at(self._information, (columns[:, :, None], columns[:, None]), J.swapaxes(1, 2) @ J)
+        visual = block_diag(*of_poses[:, :, :6]) - shared.T @ by_poses
+        self._information[np.ix_(self._pose_columns, self._pose_columns)] += visual
+        gradient = np.bincount(columns.ravel(), times(J.swapaxes(1, 2), residuals).ravel())
+        gradient[self._pose_columns] += of_poses[:, :, 9].ravel() + point_steps.ravel() @ shared
+        return gradient, point_steps
+
+    def _solve(self, prior_weights: Array, right: Array) -> Array:
+        information = self._information + np.diag(prior_weights)
+        information[_GAUGE, _GAUGE] += _GAUGE_WEIGHT
+        return cho_solve(cho_factor(information), right)
+
+
+def _cauchy_weights(errors: Array) -> Array:
+    scale = max(_CAUCHY_SCALE * float(np.median(errors)) if len(errors) else 0.0, _LEAST_CAUCHY_SCALE)
+    return 1 / (1 + (errors / scale) ** 2)

@@ -1,0 +1,56 @@
+"""The contents of a packet: a format byte, then zlib of records. A record is a kind, a length and a message as CDR."""
+
+import struct
+import zlib
+
+from d2swarm_core import codec
+from d2swarm_core.messages.graph import LoopEdge
+from d2swarm_core.messages.packets import SparseFactors, Subgraph
+from d2swarm_core.messages.places import Place
+
+Record = SparseFactors | Subgraph | Place | LoopEdge
+
+FORMAT = 1
+MAX_RECORDS = 256
+_KINDS = (SparseFactors, Subgraph, Place, LoopEdge)
+_MOST_OF_KIND = (1, 1, 16, MAX_RECORDS)  # bounds the work that one packet causes
+_HEADER = struct.Struct("<BI")
+_MAX_BYTES = 4 << 20
+
+
+def pack(records: list[Record]) -> bytes:
+    encoded = [(_KINDS.index(type(record)), codec.encode(record)) for record in records]
+    return bytes([FORMAT]) + zlib.compress(b"".join(_HEADER.pack(kind, len(data)) + data for kind, data in encoded))
+
+
+def unpack(contents: bytes) -> list[Record]:
+    """Raises ValueError unless all of it is valid. Kinds that a later release adds are passed over."""
+    if not contents:
+        raise ValueError("the teammate that passed it on had no room to keep it")
+    if contents[0] != FORMAT:
+        raise ValueError(f"it has format {contents[0]}, and this drone reads {FORMAT}. Update the older drone")
+    data, records, start = _inflate(contents[1:]), list[Record](), 0
+    for _ in range(MAX_RECORDS):
+        if start + _HEADER.size > len(data):
+            break
+        kind, size = _HEADER.unpack_from(data, start)
+        start += _HEADER.size + size
+        if kind < len(_KINDS) and start <= len(data):
+            records.append(codec.decode(data[start - size : start], _KINDS[kind]))
+    if start != len(data):
+        raise ValueError("its records are cut short, or too many")
+    for kind, most in zip(_KINDS, _MOST_OF_KIND, strict=True):
+        if sum(isinstance(record, kind) for record in records) > most:
+            raise ValueError(f"it has more than {most} of {kind.__name__}")
+    return records
+
+
+def _inflate(packed: bytes) -> bytes:
+    inflater = zlib.decompressobj()
+    try:
+        data = inflater.decompress(packed, _MAX_BYTES)
+    except zlib.error as error:
+        raise ValueError("it is damaged") from error
+    if not inflater.eof:
+        raise ValueError(f"it is cut short, or unpacks to over {_MAX_BYTES} bytes")
+    return data
