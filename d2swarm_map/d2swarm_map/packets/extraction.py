@@ -5,6 +5,7 @@ Consecutive subgraphs have one keyframe in common. Its sightings are divided bet
 
 from collections import deque
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -134,7 +135,7 @@ class Extractor:
     def _inertial_summaries(self, frames: list[_Frame], bias: Array) -> dict[str, Array]:
         """Eq. 10."""
         summaries = []
-        for before, after in zip(frames, frames[1:], strict=False):
+        for before, after in pairwise(frames):
             steps = self.samples.steps(before.id, after.id)
             noise = self._noise + _IMU_GAP_NOISE * max(steps[:, 0].max() - _IMU_GAP_S, 0.0) ** 1.5
             summaries.append(imu.preintegrate(steps, bias, *noise))

@@ -107,7 +107,7 @@ def inertial_factors(subgraph: Subgraph, states: States) -> tuple[Array, Array]:
     J[:, 3:6, 3:6], J[:, 3:6, 6:9], J[:, 3:6, 18:21] = -Rt, -dt[:, None] * Rt, Rt
     J[:, 6:9, 6:9], J[:, 6:9, 21:24] = -Rt, Rt
     J[:, :9, 9:15] = -subgraph.bias_jacobians
-    J[:, :3, 9:15] = log_jacobian.swapaxes(1, 2) @ J[:, :3, 9:15]
+    J[:, :3, 9:15] = log_jacobian.swapaxes(1, 2) @ (np.eye(3) - hats(correction[:, :3]) / 2) @ J[:, :3, 9:15]
     J[:, 9:, 9:15], J[:, 9:, 24:] = -np.eye(6), np.eye(6)
 
     whitening = np.zeros((len(dt), STATE_SIZE, STATE_SIZE))

@@ -1,7 +1,7 @@
 """Stores every drone's packets and passes them on (Sect. III-C and IV-B).
 
-Each drone writes a log of numbered packets. It tells its neighbours how much of each log it holds, and names one of them
-as its source for the rest: the origin if that is in reach. So nothing is relayed among drones that all hear each other.
+Each drone writes a log of numbered packets. It tells its neighbours how much of each log it holds, and names one as its
+source for the rest: the origin, if that is in reach. So nothing is relayed among drones that all hear each other.
 """
 
 import hashlib
