@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from d2swarm_comm.component import Comm
-from d2swarm_core import lie
+from d2swarm_core import codec, lie
 from d2swarm_core.component import Component
 from d2swarm_core.messages.artifacts import ARTIFACTS
 from d2swarm_core.messages.graph import LOOP_EDGES, TRAJECTORIES, LoopEdge
@@ -17,6 +17,8 @@ from d2swarm_core.messages.sensors import ImuSamples
 from d2swarm_core.messages.status import EVENTS
 from d2swarm_core.messages.tracks import TRACKS
 from d2swarm_core.settings import Settings
+from d2swarm_map.packets import cover, sparsification
+from d2swarm_map.packets.adjustment import well_constrained
 from d2swarm_map.packets.component import MapPackets
 from d2swarm_map.packets.extraction import Extractor
 from d2swarm_pgo.whole import WholeMap
@@ -62,6 +64,13 @@ def flight_cuts(seconds, seed=0, cameras=2, rest_s=0.0, **tracker_options):
             extractor.add_state(state)
             cuts.append(extractor.add_keyframe(keyframe))
     return drone, tracker, [cut for cut in [*cuts, extractor.flush()] if cut]
+
+
+def received(cut, mode):
+    subgraph = well_constrained(cut.subgraph)
+    sent = sparsification.summarise(subgraph, cut.needed) if mode == "fs_vip" else cover.select(subgraph)
+    record = codec.decode(codec.encode(sent), type(sent))
+    return record if mode == "fs_vip" else sparsification.reestimate(record)
 
 
 class StandIn(Component):

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from d2swarm_core.arrays import Array
 from d2swarm_core.messages.graph import TRAJECTORIES, GraphUpdate, LoopEdge, Trajectory
 from d2swarm_core.messages.odometry import Keyframe
 from d2swarm_core.messages.packets import REBUILT_PATHS, RELAYED_LOOPS, RebuiltPath
@@ -17,11 +18,18 @@ from d2swarm_pgo.flight import Flight
 _NO_IDS, _NO_POSES, _NO_POINTS = np.zeros(0, np.int64), np.zeros((0, 4, 4)), np.zeros((0, 3))
 
 
+class _OwnFlight(Flight):
+    def tie(self, nodes: Array) -> None:
+        """The graph may also hold this drone's keyframes from before a restart, as teammates passed them back."""
+        super().tie(np.intersect1d(nodes, self.keyframes.node))
+
+
 class WholeMap(SwarmMap):
     """Drones that hold the same packets have the same keyframes, edges and map ids, and so the same map."""
 
     def __init__(self, drone_id: int, rig: Rig, settings: Settings) -> None:
         super().__init__(drone_id, rig, settings)
+        self._flight = _OwnFlight(self._graph, drone_id)
         self._flights: dict[tuple[int, int], Flight] = {}  # the rebuilt ones, by drone and session
         self._paths: deque[RebuiltPath] = deque()  # they wait for the first own keyframe
         self._joined: set[frozenset[tuple[int, int]]] = set()

@@ -4,23 +4,16 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag, eigvalsh
 
-from d2swarm_core import codec, lie
+from d2swarm_core import lie
 from d2swarm_core.arrays import normalised
 from d2swarm_map.packets import cover, quantities, sparsification
 from d2swarm_map.packets.adjustment import well_constrained
 from d2swarm_map.packets.factors import Sightings, States, inertial_factors
 from d2swarm_map.packets.rebuilding import Rebuilder
 from packet_full_problem import least_variance_ratio
-from packet_swarm import flight_cuts
+from packet_swarm import flight_cuts, received
 
 MODES = ["fs_vip", "mkcs_vip"]
-
-
-def received(cut, mode):
-    subgraph = well_constrained(cut.subgraph)
-    sent = sparsification.summarise(subgraph, cut.needed) if mode == "fs_vip" else cover.select(subgraph)
-    record = codec.decode(codec.encode(sent), type(sent))
-    return record if mode == "fs_vip" else sparsification.reestimate(record)
 
 
 def step_errors(drone, factors):

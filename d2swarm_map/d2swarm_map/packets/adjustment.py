@@ -82,16 +82,16 @@ class Adjustment:
         self._point_covariances = np.linalg.inv(of_points[:, :, :3] + 1e-6 * np.eye(3))
         self._point_by_poses = self._point_covariances @ shared
         point_steps = -times(self._point_covariances, of_points[:, :, 3])
-        shared, by_poses = shared.reshape(-1, 6 * count), self._point_by_poses.reshape(-1, 6 * count)
+        coupling, by_poses = shared.reshape(-1, 6 * count), self._point_by_poses.reshape(-1, 6 * count)
 
         residuals, J = inertial_factors(self.subgraph, self.states)
         columns = STATE_SIZE * np.arange(count - 1)[:, None] + np.arange(2 * STATE_SIZE)
         self._information = np.zeros((count * STATE_SIZE,) * 2)
         np.add.at(self._information, (columns[:, :, None], columns[:, None]), J.swapaxes(1, 2) @ J)
-        visual = block_diag(*of_poses[:, :, :6]) - shared.T @ by_poses
+        visual = block_diag(*of_poses[:, :, :6]) - coupling.T @ by_poses
         self._information[np.ix_(self._pose_columns, self._pose_columns)] += visual
         gradient = np.bincount(columns.ravel(), times(J.swapaxes(1, 2), residuals).ravel())
-        gradient[self._pose_columns] += of_poses[:, :, 9].ravel() + point_steps.ravel() @ shared
+        gradient[self._pose_columns] += of_poses[:, :, 9].ravel() + point_steps.ravel() @ coupling
         return gradient, point_steps
 
     def _solve(self, prior_weights: Array, right: Array) -> Array:

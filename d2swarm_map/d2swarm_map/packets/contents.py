@@ -12,7 +12,7 @@ Record = SparseFactors | Subgraph | Place | LoopEdge
 
 FORMAT = 1
 MAX_RECORDS = 256
-_KINDS = (SparseFactors, Subgraph, Place, LoopEdge)
+_KINDS: tuple[type[Record], ...] = (SparseFactors, Subgraph, Place, LoopEdge)
 _MOST_OF_KIND = (1, 1, 16, MAX_RECORDS)  # bounds the work that one packet causes
 _HEADER = struct.Struct("<BI")
 _MAX_BYTES = 4 << 20

@@ -11,7 +11,7 @@ _LEAST_KEYFRAMES = 4  # a track is not shortened below this
 
 
 def select(subgraph: Subgraph) -> Subgraph:
-    in_view = subgraph.seen.any(axis=1)
+    in_view = subgraph.seen.sum(axis=1) > 0
     in_view[in_view.sum(axis=1) < 2] = False  # a landmark in one keyframe ties it to nothing
     chosen = min_k_cover(in_view, COVER)
     landmarks, _, keyframes = np.nonzero(subgraph.seen)

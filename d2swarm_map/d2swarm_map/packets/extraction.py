@@ -91,7 +91,7 @@ class Extractor:
         return self._cut(list(self._frames.values())) if len(self._frames) > 1 else None
 
     def _follows(self, keyframe: Keyframe) -> bool:
-        is_tracked = (np.diag(keyframe.step_covariance) < _LOST_VARIANCE).all()
+        is_tracked = bool(np.diag(keyframe.step_covariance).max() < _LOST_VARIANCE)
         return (
             keyframe.session == self._session and is_tracked and 0 < keyframe.id - max(self._frames) < MAX_STEP_NS / 2
         )

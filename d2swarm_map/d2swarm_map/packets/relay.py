@@ -19,7 +19,7 @@ from d2swarm_core.topics import Topic
 
 Key = tuple[int, int]  # a log: its origin, and its id there
 
-_REPEAT_NS, _NEWS_NS = NS_PER_S, NS_PER_S // 5  # between holdings, without and with a change
+_REPEAT_NS, _NEWS_NS = NS_PER_S, NS_PER_S // 2  # between holdings, without and with a change
 _UNDER_WAY = 4  # packets of one log, to one neighbour
 _GIVEN_UP_NS = 65 * NS_PER_S  # comm tries for a minute
 _MOST_AHEAD = 64  # a packet that comes earlier than this is left to come again

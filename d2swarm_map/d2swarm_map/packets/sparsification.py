@@ -12,6 +12,7 @@ from d2swarm_map.packets.adjustment import Adjustment
 from d2swarm_map.packets.quantities import hats, pack_covariances, times
 
 _LANDMARKS = 60
+_LANDMARK_SLACK = 10.0  # landmarks bear most of the cost of ignoring correlations, since the map rests on the steps
 _ROUNDING_MARGIN = 1.001  # covariances travel in single precision
 
 
@@ -36,13 +37,18 @@ def _sparsify(adjustment: Adjustment, keyframes: Array, landmarks: Array) -> Spa
     J = relative_jacobian(T, anchors, adjustment.points[landmarks])
     dense = J @ adjustment.covariance(keyframes, landmarks) @ J.T
     split = 6 * (len(keyframes) - 1)
-    of_steps, of_points = (
-        _diagonal_blocks(dense[:split, :split], 6),
-        _diagonal_blocks(dense[split:, split:], 3),
-    )  # Eq. 9
+    of_steps = _diagonal_blocks(dense[:split, :split], 6)  # Eq. 9
+    of_points = _diagonal_blocks(dense[split:, split:], 3) * _LANDMARK_SLACK
     scale = _ROUNDING_MARGIN * eigvalsh(dense, block_diag(*of_steps, *of_points))[-1]  # the constraint of Eq. 6
-    subgraph, roots = adjustment.subgraph, (pack_covariances(scale * of_steps), pack_covariances(scale * of_points))
-    return SparseFactors(subgraph.session, subgraph.keyframe_ids[keyframes], T, roots[0], anchors, points, roots[1])
+    return SparseFactors(
+        session=adjustment.subgraph.session,
+        keyframe_ids=adjustment.subgraph.keyframe_ids[keyframes],
+        T_odom_imu=T,
+        step_roots=pack_covariances(scale * of_steps),
+        anchors=anchors,
+        landmarks=points,
+        landmark_roots=pack_covariances(scale * of_points),
+    )
 
 
 def relative_jacobian(T: Array, anchors: Array, points: Array) -> Array:

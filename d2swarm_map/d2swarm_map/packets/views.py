@@ -8,7 +8,7 @@ from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.messages.places import Place
 
 FEATURES = 150
-_INTERVAL_NS = 2 * NS_PER_S  # on average
+_INTERVAL_NS = 5 * NS_PER_S // 2  # on average
 _BURST = 4  # so many may go at once, which is enough to merge two maps
 _LONGEST_NS = 4 * NS_PER_S
 _FEW_COMMON, _SMALL_SHARE = 20, 0.5
