@@ -11,7 +11,17 @@ from d2swarm_comm.component import Comm
 from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S, normalised
 from d2swarm_core.component import Component
-from d2swarm_core.messages.baseline import PAIR_SIGHTINGS, SETPOINTS, PairSightings, UwbRange, starts_period
+from d2swarm_core.messages.baseline import (
+    GOALS,
+    PAIR_ROUNDS,
+    PAIR_SIGHTINGS,
+    RANGES,
+    SETPOINTS,
+    PairSightings,
+    UwbRange,
+    Waypoint,
+    starts_period,
+)
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
 from d2swarm_core.messages.status import EVENTS
 from d2swarm_core.messages.teammates import TEAMMATE_POSES
@@ -22,6 +32,8 @@ from d2swarm_sim.flights import START_NS
 from d2swarm_sim.tracks import SimulatedTracker, room_landmarks
 from d2swarm_tools.replay import Drone, replay
 from d2swarm_vins.baseline.estimator import VariableBaseline
+from d2swarm_vins.baseline.partner import Partner
+from d2swarm_vins.baseline.window import Window
 
 ANTENNA = np.array([0.1, 0.0, 0.2])
 
@@ -153,3 +165,18 @@ def test_without_ranges_or_a_partner_it_gives_no_pose_and_says_why():
         for drone, estimator in pair.estimators.items():
             assert not pair.heard[drone][ODOMETRY]
             assert cause in estimator.waiting_for()[0]
+
+
+def test_a_third_drone_a_misplaced_goal_and_a_range_on_another_clock_are_ignored_aloud():
+    estimator = VariableBaseline(2, stereo_rig(1), load_settings())
+
+    def said(topic, message):
+        return " ".join(event.text for _, event in estimator.receive(topic, message, 0))
+
+    first, third = (Partner(Window(drone, np.zeros(3))).message(0, 0, np.eye(4)) for drone in (1, 3))
+    assert not said(PAIR_ROUNDS.incoming, first)
+    assert "uav3 is ignored" in said(PAIR_ROUNDS.incoming, third)
+    assert not said(PAIR_ROUNDS.incoming, third)
+    assert "+60.0 s" in said(RANGES, UwbRange(60 * NS_PER_S, 2.0))
+    assert "uav1 leads" in said(GOALS, Waypoint(0, np.zeros(3), 0.0))
+    assert "not finite" in said(GOALS, Waypoint(0, np.zeros(3), np.nan))

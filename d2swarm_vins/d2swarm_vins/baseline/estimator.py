@@ -41,6 +41,7 @@ _IMU_LAG_NS = 12_000_000  # a frame waits for the IMU only if the newest sample 
 _MAX_WAITING_FRAMES = 40
 _ROUND_NS = 140_000_000
 _BLIND_NS = 2 * NS_PER_S  # how long the IMU alone may carry the pose
+_RANGE_LAG_S = 2.0
 _AGREEMENT_RAD = 1e-3  # of the two maps; times the depth for positions
 
 
@@ -61,10 +62,11 @@ class VariableBaseline(Component):
         self._waiting: deque[Tracks] = deque(maxlen=_MAX_WAITING_FRAMES)
         self.map: LocalMap | None = None
         self.tracker: PoseTracker | None = None  # there is one whenever there is a map
-        self._session = self._keyframe_ns = self._round_ns = 0
+        self._session = self._keyframe_ns = self._round_ns = self._plan_ns = 0
         self._T_odom_imu = np.eye(4)
         self._obstacle = "no keyframe has come from the front-end"
-        self._has_ranges = True
+        self._has_ranges, self._told_of_clock = True, False
+        self._strangers: set[int] = set()
         self.subscribe(IMU, self._on_imu)
         self.subscribe(TRACKS, self._on_tracks)
         self.subscribe(RANGES, self._on_range)
@@ -107,11 +109,11 @@ class VariableBaseline(Component):
                 self._plan_formation(local_map, tracker)
 
     def _track(self, view: View) -> None:
+        if self.tracker and self._window.now_ns - self.tracker.sighted_ns > _BLIND_NS:
+            self._lose("the camera has seen too few of the map's points for 2 s")
         if self.map and self.tracker:
             self.tracker.predict(self._window.now_ns, self.map.depth_m)
             self.tracker.update(view, self.map)
-            if self.tracker.t_ns - self.tracker.sighted_ns > _BLIND_NS:
-                self._lose("the camera has seen too few of the map's points for 2 s")
 
     # Starting, and starting again.
 
@@ -197,7 +199,8 @@ class VariableBaseline(Component):
         self._on_plan(plan)
 
     def _on_plan(self, plan: FormationPlan) -> None:
-        if self.map and self.tracker and plan.map_id == self.map.id:
+        if self.map and self.tracker and plan.map_id == self.map.id and plan.t_ns >= self._plan_ns:
+            self._plan_ns = min(plan.t_ns, self.tracker.t_ns)
             T, is_leader = self.tracker.T_odom_map @ plan.T_map_centre, plan.sender == self.drone_id
             self.publish(SETPOINTS, self._formation.setpoint(self.tracker.t_ns, T, plan.baseline_m, is_leader))
 
@@ -212,10 +215,22 @@ class VariableBaseline(Component):
             self._formation.goal = goal
 
     def _on_range(self, measured: UwbRange) -> None:
-        self._window.own_ranges.append((measured.t_ns, measured.distance_m))
+        lead_s = (measured.t_ns - self.now_ns) / NS_PER_S
+        if abs(lead_s) < _RANGE_LAG_S:
+            self._window.own_ranges.append((measured.t_ns, measured.distance_m))
+        elif not self._told_of_clock:
+            self._told_of_clock = True
+            text = f"UWB ranges stamped {lead_s:+.1f} s from now are ignored. Stamp them on the IMU's clock."
+            self.report("ranges", text, Level.WARNING)
 
     def _on_round(self, message: PairRound) -> None:
-        self._partner.receive(message)
+        theirs = self._partner.latest
+        if theirs is None or message.sender == theirs.sender:
+            self._partner.receive(message)
+        elif message.sender not in self._strangers:
+            self._strangers.add(message.sender)
+            text = f"uav{message.sender} is ignored: 'baseline' is for two drones, and uav{theirs.sender} came first."
+            self.report("teammate", text, Level.WARNING)
 
     def _on_sightings(self, found: PairSightings) -> None:
         if self._window.holds(key := Key(found.teammate, found.keyframe)):

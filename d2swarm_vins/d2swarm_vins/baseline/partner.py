@@ -25,10 +25,9 @@ class Partner:
         self._depths_m: list[float] = []
 
     def receive(self, message: PairRound) -> None:
-        """The first drone that is heard is the partner, until it falls silent."""
         window, latest = self._window, self.latest
-        if latest and (message.sender != latest.sender or message.sender_clock_ns <= latest.sender_clock_ns):
-            return
+        if latest and message.sender_clock_ns <= latest.sender_clock_ns:
+            return  # overtaken on the way
         if len(message.keyframes) > _MAX_KEYFRAMES or message.sender_clock_ns < 0 or (message.depths_m <= 0).any():
             return
         if latest is None:

@@ -60,6 +60,9 @@ class Window:
     def slide(self, now_ns: int) -> None:
         self.now_ns = now_ns
         self.views = {key: view for key, view in self.views.items() if self.holds(key)}
+        for ranges, offset_ns in self._range_sources():
+            while ranges and ranges[0][0] + offset_ns < now_ns - SPAN_NS:
+                ranges.popleft()
 
     def split(self, keys: Collection[Key]) -> tuple[list[Key], list[Key]]:
         """The own keyframes and the partner's, oldest first."""
@@ -78,8 +81,11 @@ class Window:
 
     def ranges(self) -> tuple[Array, Array]:
         """Times, as in `seconds`, and distances. The partner's may be the same, so they serve for want of own."""
-        for ranges, offset_ns in ((self.own_ranges, 0), (self.partner_ranges, self.partner_offset_ns)):
+        for ranges, offset_ns in self._range_sources():
             if ranges and abs(ranges[-1][0] + offset_ns - self.now_ns) < NS_PER_S:
                 stamps, distances = map(np.array, zip(*ranges, strict=True))
                 return (stamps + (offset_ns - self.now_ns)) / NS_PER_S, distances
         return np.zeros(0), np.zeros(0)
+
+    def _range_sources(self) -> list[tuple[deque[tuple[int, float]], int]]:
+        return [(self.own_ranges, 0), (self.partner_ranges, self.partner_offset_ns)]
