@@ -14,11 +14,11 @@ from d2swarm_vins.admm.odometer import Odometer
 from d2swarm_vins.admm.tables import retract_frames
 from d2swarm_vins.msckf.cec import CecVio
 from d2swarm_vins.msckf.disc import DiscVio
-from harness import Figure, case
+from harness import Figure, case, named_set, run
 
 _RUNS, _SECONDS = 50, 20.0
-# The paper's Table I. The filters are told the true noises, which is what a test of consistency needs.
-_NOISE_PX, _PACE = 1.0, 2.0
+# As in the paper: its noises, which the filters are told; no SLAM features; and a window of 1.2 s.
+_NOISE_PX = 1.0
 _START_SIGMAS = np.array([1e-3, 1e-3, 1e-5, *[1e-5] * 3, *[5e-3] * 3, *[2e-4] * 3, *[5e-3] * 3])
 _PAPER = Settings(
     vins={"pixel_sigma": _NOISE_PX, "min_gyro_noise": 1e-9, "min_accel_noise": 1e-9, "calibrate": False},
@@ -27,8 +27,46 @@ _PAPER = Settings(
 
 
 @case
+def clip_disc():
+    """One drone on 30 s of EuRoC MH_01, real, `--estimator disc`."""
+    result = run(named_set("clip"), "--estimator", "disc")
+    return [
+        Figure("ATE", result.mean_ate, "m", at_most=0.012),
+        Figure("CPU per frame", result.yardsticks(), "yardsticks"),
+    ]
+
+
+@case
+def room_disc():
+    """Three drones of room, rendered, `--estimator disc`."""
+    result, solo = (run(named_set("room"), "--estimator", "disc", *options) for options in ((), ("--solo",)))
+    return [
+        Figure("mean ATE", result.mean_ate, "m", at_most=0.06),
+        Figure("mean ATE over the solo one", result.mean_ate / solo.mean_ate, at_most=1),
+        *_in_the_swarm(result, most_yardsticks=1.5),
+    ]
+
+
+@case
+def room_cec():
+    """Three drones of room, rendered, `--estimator cec`."""
+    result = run(named_set("room"), "--estimator", "cec")
+    return [Figure("mean ATE", result.mean_ate, "m"), *_in_the_swarm(result)]
+
+
+def _in_the_swarm(result, most_yardsticks=None):
+    return [
+        Figure("relative error", result.relative("m"), "m", at_most=0.1),
+        Figure("coverage", result.relative("coverage")),
+        Figure("CPU per frame", result.yardsticks(), "yardsticks", at_most=most_yardsticks),
+        Figure("CPU per frame of the estimator alone", result.yardsticks("vins"), "yardsticks"),
+        Figure("sent by the busiest drone", max(result.kilobytes_per_s), "kB/s"),
+    ]
+
+
+@case
 def filters_monte_carlo():
-    """50 runs of three drones with one camera each for 20 s, simulated tracks and matches, the paper's noises."""
+    """50 runs of three drones with one camera each for 20 s, simulated tracks and matches, known first state."""
     runs = [_monte_carlo_run(seed) for seed in range(_RUNS)]
     solo, disc, cec = (np.vstack(rows).mean(axis=0) for rows in zip(*runs, strict=True))
     return [
@@ -60,7 +98,7 @@ def _monte_carlo_run(seed):
 def _faster(drone):
     """A lap in 10 s, at about 1.4 m/s."""
     flight, rng = (
-        replace(drone.flight, rate=_PACE * drone.flight.rate),
+        replace(drone.flight, rate=2 * drone.flight.rate),
         np.random.default_rng([drone.seed, drone.id, 5]),
     )
     return replace(drone, flight=flight, imu=with_noise(flight.exact_imu(drone.imu.samples.t_ns), drone.rig.imu, rng))

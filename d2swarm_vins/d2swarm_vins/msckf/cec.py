@@ -1,6 +1,8 @@
 """CEC-VIO: every drone broadcasts the steps of its own filter, and builds the joint filter from all that it hears."""
 
 from collections import defaultdict, deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -38,6 +40,7 @@ class CecVio(FilterVio):
         self.joint = JointFilter()
         self._steps: dict[int, list[FilterStep]] = defaultdict(list)  # that wait for an earlier one, in order
         self._links: deque[KeyframeLink] = deque(maxlen=_MAX_WAITING)  # that wait for a keyframe's step
+        self._heard_ns: dict[int, int] = {}
         self._advanced_ns: dict[int, int] = {}
         self._contradictions: dict[frozenset[int], int] = defaultdict(int)
         self._is_asked, self._answer_ns, self._align_ns = False, 0, 0
@@ -61,7 +64,8 @@ class CecVio(FilterVio):
         if answers:
             self._is_asked, self._answer_ns = False, self.now_ns + _ANSWER_NS
         message = self._message(msckf, step, answers)
-        self.joint.advance(message)
+        with self._guarded(msckf):
+            self.joint.advance(message)
         T_odom_imu = self._odom.T_odom_estimate @ self.belief(msckf).poses()[-1]
         self.publish(FILTER_STEPS.outgoing, replace(message, T_odom_imu=T_odom_imu))
         if self.now_ns >= self._align_ns:
@@ -109,6 +113,7 @@ class CecVio(FilterVio):
     # Teammates' steps, and everybody's links.
 
     def _on_step(self, step: FilterStep) -> None:
+        self._heard_ns[step.sender] = self.now_ns
         self._is_asked |= self.drone_id in step.asks
         waiting = sorted([*self._steps[step.sender], step], key=lambda step: (step.session, step.number))
         self._steps[step.sender] = waiting[-_MAX_WAITING:]
@@ -121,14 +126,18 @@ class CecVio(FilterVio):
     def _catch_up(self, drone: int) -> None:
         if self.msckf is None:
             return
-        with self._eased(self.msckf):
-            try:
-                self._steps[drone] = [step for step in self._steps[drone] if not self._take(step)]
-                self._apply_links()
-            except np.linalg.LinAlgError:
-                self.report("teammate", f"What uav{drone} sent broke the joint filter. It starts anew.", Level.WARNING)
-                self._steps[drone].clear()
-                self._begin(self.msckf)
+        with self._eased(self.msckf), self._guarded(self.msckf):
+            waiting = self._steps.pop(drone, [])
+            self._steps[drone] = [step for step in waiting if not self._take(step)]
+            self._apply_links()
+
+    @contextmanager
+    def _guarded(self, msckf: Msckf) -> Iterator[None]:
+        try:
+            yield
+        except np.linalg.LinAlgError:
+            self.report("teammate", "A teammate's message broke the joint filter. It starts anew.", Level.WARNING)
+            self._begin(msckf)
 
     def _take(self, step: FilterStep) -> bool:
         """False if the step has to wait."""
@@ -153,16 +162,24 @@ class CecVio(FilterVio):
 
     def _apply_links(self) -> None:
         for link in list(self._links):
-            if self.joint.holds(link.sender, link.keyframe) and self.joint.holds(link.teammate, link.teammate_keyframe):
+            ends = (link.sender, link.keyframe), (link.teammate, link.teammate_keyframe)
+            if all(self.joint.has_reached(*end) for end in ends):
                 self._links.remove(link)
-                pair = frozenset((link.sender, link.teammate))
-                self._contradictions[pair] = 0 if self.joint.link(link) else self._contradictions[pair] + 1
-                if self._contradictions[pair] >= _CONTRADICTIONS:
-                    text = f"uav{min(pair)} and uav{max(pair)} keep contradicting each other. Aligning them anew."
-                    self.report("teammate", text, Level.WARNING)
-                    self.joint.detach(max(pair))
+                if all(self.joint.holds(*end) for end in ends):
+                    self._apply(link)
+
+    def _apply(self, link: KeyframeLink) -> None:
+        pair = frozenset((link.sender, link.teammate))
+        self._contradictions[pair] = 0 if self.joint.link(link) else self._contradictions[pair] + 1
+        if self._contradictions[pair] >= _CONTRADICTIONS:
+            text = f"uav{min(pair)} and uav{max(pair)} keep contradicting each other. Aligning them anew."
+            self.report("teammate", text, Level.WARNING)
+            self.joint.detach(max(pair))
 
     def _dismiss_the_silent(self) -> None:
+        for drone, heard_ns in self._heard_ns.items():
+            if self.now_ns - heard_ns > _PATIENCE_NS:
+                self._steps.pop(drone, None)
         for drone in self.joint.members.keys() - {self.drone_id}:
             if self.now_ns - self._advanced_ns[drone] > _PATIENCE_NS:
                 self.joint.dismiss(drone)

@@ -53,10 +53,13 @@ class DiscVio(FilterVio):
             T, covariance = lie.inverse(view.T_imu_receiver), moved(view.covariance, view.T_imu_receiver)
             self._tell(LoopEdge(self.drone_id, view.receiver_keyframe, view.sender, view.keyframe, T, covariance), own)
         frame, row = (view.founder, view.founded), self.msckf.find(view.receiver_keyframe)
-        if frame < self._frame:
-            self._approach(self.msckf, frame, view, own)
-        elif frame == self._frame and row is not None:
-            self._intersect(self.msckf, row, view, own)
+        try:
+            if frame < self._frame:
+                self._approach(self.msckf, frame, view, own)
+            elif frame == self._frame and row is not None:
+                self._intersect(self.msckf, row, view, own)
+        except np.linalg.LinAlgError:  # a covariance too lopsided to invert
+            self._doubt(view.sender)
 
     def _intersect(self, msckf: Msckf, row: int, view: CommonView, own: UncertainPose) -> None:
         T_odom_swarm, columns = lie.inverse(self._T_swarm_odom), msckf.layout.poses(msckf.numbers[row])

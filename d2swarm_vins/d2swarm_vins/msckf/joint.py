@@ -91,8 +91,11 @@ class JointFilter:
         self.mean[member.states] -= step.correction
         member.step = step
 
+    def has_reached(self, drone: int, keyframe: int) -> bool:
+        return drone in self.members and keyframe <= self.members[drone].step.keyframes.max()
+
     def holds(self, drone: int, keyframe: int) -> bool:
-        return drone in self.members and keyframe != 0 and keyframe in self.members[drone].step.keyframes
+        return keyframe != 0 and keyframe in self.members[drone].step.keyframes
 
     def link(self, link: KeyframeLink) -> bool:
         """Update all with the common features of two keyframes that it holds. False if they contradict the filter."""

@@ -11,7 +11,6 @@ from d2swarm_vins.msckf.kalman import Layout, Measurement
 from d2swarm_vins.msckf.tracks import Constraints
 
 _FREE = -1
-_CREEP = 0.5  # sigmas that a track may creep over its surface from one keyframe to the next
 _GATE = 3.0  # sigmas, or medians where those are larger
 _DEPTH_ERROR = 0.03  # a point is linear enough for a filter once its depth is known this well
 
@@ -36,9 +35,6 @@ class SlamFeatures:
         ranges = np.linalg.norm(self.first_points[slots] - centres, axis=1, keepdims=True)
         moved = ranges * normalised(self.points[slots] - centres)  # so that the residual has the Jacobian's axes
         residual = ((moved[:, None] @ J[:, 3:6])[:, 0] - J[:, RESIDUAL]).ravel()
-
-        creeping = layout.points(slots)
-        P[creeping, creeping] += np.repeat(_CREEP * ranges[:, 0] / sightings["weight"], 3) ** 2
 
         at = layout.calibration
         columns = np.concatenate([np.arange(at), layout.poses(number), layout.points(np.arange(layout.features))])

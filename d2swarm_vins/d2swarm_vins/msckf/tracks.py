@@ -22,7 +22,7 @@ class Constraints:
     information: Array
     gradient: Array
     landmarks: Array
-    factors: Array  # factorᵀ · the landmark's step + whitened · (errors, 1) is noise of unit variance
+    factors: Array  # lower triangular: factorᵀ · the landmark's step + whitened · (errors, 1) is unit noise
     whitened: Array
 
     def points(self, rows: Array) -> tuple[Array, Array, Array]:
@@ -82,7 +82,7 @@ def constrain(window: Window, views: Array, chosen: Array, first_positions: Arra
     J[3 + preceding, following], J[3 + following, preceding] = levers, -levers  # each clone's hat(lever)
     rows = W.reshape(-1, len(block)) @ J
     block = J.T @ block @ J - rows.T @ rows
-    return Constraints(block[:-1, :-1], block[:-1, -1], landmarks, factors, rows.reshape(W.shape))
+    return Constraints(block[:-1, :-1], block[:-1, -1], landmarks, np.tril(factors), rows.reshape(W.shape))
 
 
 @kernel
