@@ -89,7 +89,7 @@ def hall():
 @case
 def different_halls():
     """Two drones in halls rendered from different seeds."""
-    drones = run([named_set("hall")[0], named_set("other_hall")[1]]).run.drones
+    drones = run([named_set("hall")[0], *named_set("other_hall")]).run.drones
     merges = sum(event["kind"] == "merge" for drone in drones for event in drone.records("event"))
     poses = sum(len(poses.t_ns) for drone in drones for poses in drone.teammates.values())
     return [Figure("merges", merges, at_most=0), Figure("teammate poses", poses, at_most=0)]

@@ -18,7 +18,7 @@ _RECIPES = {  # sensor, flights and options of make_flights.py
     "fisheye": ("camera", _ROOM, ("--rig", DATA / "rigs/tum_vi_lenses", "--seconds", 40)),
     "mono": ("camera", _ROOM, ("--rig", DATA / "rigs/mono")),
     "lidar": ("lidar", _ROOM, ()),
-    "other_hall": ("camera", ("MH_04", "MH_05"), ("--seed", 1)),
+    "other_hall": ("camera", ("MH_05",), ("--seed", 1)),
 }
 
 
