@@ -98,7 +98,9 @@ def match_newest(own, other, rng, mistake=None):
     )
 
 
-def fly_pair(seconds, settings=None, loss=lambda frame: 0.0, mistake=lambda frame: None):
+def fly_pair(
+    seconds, settings=None, loss=lambda frame: 0.0, mistake=lambda frame: None, copies=lambda message: [message]
+):
     """Two drones that take turns to match, every 0.4 s. A message arrives before the next frame, or is lost."""
     pilots, rng = [Pilot(drone, settings) for drone in camera_drones(2, seconds)], np.random.default_rng(0)
     incoming = {channel.outgoing: channel.incoming for channel in CHANNELS.values()}
@@ -106,7 +108,8 @@ def fly_pair(seconds, settings=None, loss=lambda frame: 0.0, mistake=lambda fram
         for outputs, hearer in [(pilots[0].step(), pilots[1]), (pilots[1].step(), pilots[0])]:
             for topic, message in outputs:
                 if topic in incoming and rng.random() >= loss(frame):
-                    hearer.give(incoming[topic], message)
+                    for each in copies(message):
+                        hearer.give(incoming[topic], each)
         own, other = pilots[:: 1 if frame % 16 else -1]
         if frame % 8 == 0 and loss(frame) < 1 and all(pilot.published[KEYFRAMES] for pilot in pilots):
             own.give(TEAMMATE_MATCHES, match_newest(own, other, rng, mistake(frame)))

@@ -8,12 +8,20 @@ from d2swarm_core import lie
 from d2swarm_core.arrays import Array
 
 _SHARES = np.array([0.0, 0.25, 0.5, 0.75, 1.0])
+_LARGEST_VALUE, _LEAST_VARIANCE, _WORST_CONDITION = 1e6, 1e-20, 1e15
 
 
 @dataclass(frozen=True, eq=False)
 class UncertainPose:
     T: Array
     covariance: Array  # of xi in Exp(xi) · T
+
+    def is_sound(self) -> bool:
+        """Whether it can be computed with. What teammates send need not be."""
+        if not (is_moderate(self.T) and np.isfinite(self.covariance).all()):
+            return False
+        least, *_, greatest = np.linalg.eigvalsh(self.covariance)
+        return bool(least > max(_LEAST_VARIANCE, greatest / _WORST_CONDITION))
 
     def inverse(self) -> "UncertainPose":
         T = lie.inverse(self.T)
@@ -38,6 +46,10 @@ class UncertainPose:
         covariance = np.linalg.inv(own + share * (others - own))
         step = share * covariance @ others @ lie.se3_log(other.T @ lie.inverse(self.T))
         return UncertainPose(lie.se3_exp(step) @ self.T, covariance)
+
+
+def is_moderate(*values: Array | float) -> bool:
+    return bool(np.abs(np.concatenate(values, axis=None)).max(initial=0.0) < _LARGEST_VALUE)
 
 
 def moved(covariance: Array, T_a_b: Array) -> Array:

@@ -1,5 +1,6 @@
 """Array types, and the decorator of compiled kernels."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -16,7 +17,10 @@ _FASTMATH = {"reassoc", "contract", "nsz", "arcp"}
 
 def kernel(function: _Function) -> _Function:
     """Compile on first call and cache on disk. Components call their kernels in `warm_up`, never first in flight."""
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_FASTMATH)(function))
+    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=_FASTMATH)(function)
+    with contextlib.suppress(RuntimeError):  # neither the package nor the user's cache is writable: compile each time
+        compiled.enable_caching()
+    return cast(_Function, compiled)
 
 
 def normalised(vectors: Array) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from d2swarm_core import lie
-from d2swarm_core.alignment import UncertainPose, around
+from d2swarm_core.alignment import UncertainPose, around, is_moderate
 from d2swarm_core.arrays import NS_PER_S, Array, kernel
 from d2swarm_core.component import Component
 from d2swarm_core.lie import hat, matmul, matvec, so3_exp
@@ -100,6 +100,9 @@ class TeammateTracker:
         ]
 
     def _on_state(self, state: DroneState) -> None:
+        fields = state.T_odom_imu, state.velocity, state.acceleration, state.angular_velocity, state.T_map_odom
+        if not is_moderate(*fields, state.travelled_m, state.map_sigma_m):
+            return
         known = self._states.get(state.sender)
         if known is None or known.session != state.session:
             self._best.pop(state.sender, None)
@@ -108,14 +111,12 @@ class TeammateTracker:
         self._states[state.sender] = state
 
     def _on_alignment(self, message: Alignment) -> None:
-        if message.sender == message.teammate or not np.linalg.eigvalsh(message.covariance)[0] > 0:
+        pose = UncertainPose(message.T_odom_teammate_odom, (message.covariance + message.covariance.T) / 2)
+        lengths = message.travelled_m, message.teammate_travelled_m
+        if message.sender == message.teammate or not (pose.is_sound() and is_moderate(*lengths)):
             return
         pair = message.sender, message.teammate
-        self._measured[pair] = _Measured(
-            UncertainPose(message.T_odom_teammate_odom, message.covariance),
-            (message.session, message.teammate_session),
-            (message.travelled_m, message.teammate_travelled_m),
-        )
+        self._measured[pair] = _Measured(pose, (message.session, message.teammate_session), lengths)
         if message.teammate == self._id and (theirs := self._aged(*pair)):
             self._fuse(message.sender, theirs.inverse())
 
@@ -162,8 +163,10 @@ class TeammateTracker:
             self._host.publish(ALIGNMENTS.outgoing, message)
 
     def _fuse(self, teammate: int, new: UncertainPose) -> None:
+        if not new.is_sound():
+            return
         old = self._aged(self._id, teammate)
-        if old is not None and old.distance(new) < _CONTRADICTION:
+        if old is not None and old.is_sound() and old.distance(new) < _CONTRADICTION:
             new = old.intersect(new)
         own, other = self._states[self._id], self._states[teammate]
         self._measured[self._id, teammate] = _Measured(
@@ -187,11 +190,11 @@ class TeammateTracker:
         """Choose each teammate's best alignment."""
         for teammate in heard:
             direct, mapped = self._aged(self._id, teammate), self._through_map(teammate)
-            if direct is not None and mapped is not None:
-                best: UncertainPose | None = direct.intersect(mapped, share=0.5)
-            else:
-                best = direct or mapped or self._through_third(teammate, heard)
-            if best is not None:
+            sound = [source for source in (direct, mapped) if source is not None and source.is_sound()]
+            if len(sound) == 2:
+                sound = [sound[0].intersect(sound[1], share=0.5)]
+            best = sound[0] if sound else self._through_third(teammate, heard)
+            if best is not None and best.is_sound():
                 if teammate not in self._best:
                     self._host.report("teammate", f"Localised uav{teammate}.")
                 self._best[teammate] = best

@@ -1,6 +1,7 @@
 """Two drones on simulated tracks."""
 
 import copy
+import dataclasses
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy.linalg import block_diag, null_space
 
 from d2swarm_core import lie
 from d2swarm_core.messages.consensus import CONSENSUS
+from d2swarm_core.messages.teammates import TEAMMATE_POSES
 from d2swarm_core.settings import Settings
 from d2swarm_sim.camera_drone import camera_drones
 from d2swarm_vins.admm import solver
@@ -103,3 +105,23 @@ def test_a_silent_teammate_leaves_the_window():
     for pilot in pilots:
         assert pilot.published[CONSENSUS.outgoing]
         assert not pilot.vins.swarm.links and not len(pilot.vins.swarm.window.copies)
+
+
+def wild(message, rng):
+    """A well-formed message from a teammate gone mad: one field has other values, of any size."""
+    name = rng.choice([field.name for field in dataclasses.fields(message) if field.name not in ("sender", "receiver")])
+    value, scale = getattr(message, name), 10.0 ** rng.uniform(-20, 20) if rng.random() < 0.5 else rng.uniform(0, 3)
+    if name.startswith("T_"):
+        noise = lie.pose(lie.so3_exp(rng.normal(size=3)), scale * rng.normal(size=3))
+        return dataclasses.replace(message, **{name: value @ noise})
+    if np.asarray(value).dtype.kind == "f":
+        return dataclasses.replace(message, **{name: value * scale * rng.choice([-1, 1, 1], np.shape(value))})
+    return dataclasses.replace(message, **{name: value + int(rng.integers(4)) ** 8})
+
+
+def test_wild_messages_neither_crash_nor_change_odometry():
+    rng = np.random.default_rng(0)
+    pilots = fly_pair(10.0, copies=lambda message: [*(wild(message, rng) for _ in range(2)), message])
+    for pilot, alone in zip(pilots, camera_drones(2, 10.0), strict=True):
+        assert_array_equal(pilot.positions, Pilot(alone).fly().positions)
+        assert all(np.isfinite(poses.T_imu_teammate).all() for poses in pilot.published[TEAMMATE_POSES])

@@ -106,6 +106,8 @@ class SwarmVins(Component):
         )
         T_odom_keyframe = window.odom_poses(window.frames[window.frames["id"].searchsorted(match.keyframe)])
         measured, place = matches.measured_alignment(match, T_odom_keyframe), T_odom_keyframe[:3, 3]
+        if not measured.is_sound():
+            return
         if known is not None and not gate.agrees(known, measured, place):
             if not gate.overturns(measured, place):
                 self.report("match", f"Ignored a match with uav{match.teammate} that contradicts where it is.")

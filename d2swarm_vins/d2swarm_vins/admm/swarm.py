@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from d2swarm_core import lie
-from d2swarm_core.alignment import UncertainPose
+from d2swarm_core.alignment import UncertainPose, is_moderate
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.messages.consensus import Consensus
 from d2swarm_core.messages.matches import TeammateMatch
@@ -75,7 +75,7 @@ class Swarm:
         self._evidence[match.teammate].append(_Evidence(match.keyframe, copy, np.linalg.inv(alignment.covariance)))
 
     def receive(self, message: Consensus, now_ns: int) -> None:
-        if message.receiver_session != self._session:
+        if message.receiver_session != self._session or not is_moderate(message.T_odom_link, message.T_link_imu):
             return
         if message.sender in self.links and self.links[message.sender].session != message.session:
             self.forget(message.sender)
