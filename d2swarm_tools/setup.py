@@ -11,7 +11,8 @@ setup(
     package_data={
         "d2swarm": ["py.typed"],
         NAME: ["config/*.*", "config/*/*.*"],
-        "d2swarm_tools.report": ["*.css", "*.html", "*.js"],
+        "d2swarm_tools.report": ["*.html"],
+        "d2swarm_tools.ros": ["*.cmake"],
     },
     entry_points={"console_scripts": ["d2swarm = d2swarm_tools.cli:main", "node = d2swarm_tools.ros.node:main"]},
     data_files=[

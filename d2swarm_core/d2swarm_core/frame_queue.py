@@ -22,6 +22,7 @@ class FrameQueue:
         self._samples: list[Sample] = []
         self._imu_ns: int | None = None
         self._sent_imu_ns = -1
+        self._has_begun = False
         self._frames: deque[Images | Scan] = deque()
         self._in_work: deque[tuple[int, float]] = deque()  # stamp, and when it left
 
@@ -34,9 +35,10 @@ class FrameQueue:
         self._frames.append(frame)
         if len(self._frames) > _WAITING_FRAMES:
             self._frames.popleft()
-            self.dropped += self._imu_ns is not None  # before the first sample, a frame is of no use
+            self.dropped += self._has_begun  # until the estimator takes frames, none is missed
 
     def note_done(self, t_ns: int) -> None:
+        self._has_begun = True
         while self._in_work and self._in_work[0][0] <= t_ns:
             self._in_work.popleft()
 

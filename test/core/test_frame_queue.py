@@ -43,6 +43,7 @@ def test_an_estimator_that_has_died_is_not_waited_for():
 @given(st.lists(st.booleans(), min_size=60, max_size=60))
 def test_a_slow_estimator_costs_frames_but_no_sample_and_little_delay(keeps_up):
     queue, taken = FrameQueue(), []
+    queue.note_done(0)
     for step, is_done in enumerate(keeps_up):
         queue.add_samples(samples(50 * step + 5, 50 * step + 50))
         queue.add_frame(Images((50 * step + 50) * MS, ()))

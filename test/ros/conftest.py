@@ -1,5 +1,6 @@
 """Real ROS 2, in processes of its own. DDS stays on this computer, in a domain for each test."""
 
+import contextlib
 import itertools
 import os
 import signal
@@ -87,6 +88,9 @@ def ros(tmp_path, monkeypatch):
     yield started
     for process in started.processes:
         if process.popen.poll() is None:
+            process.press_ctrl_c()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.popen.wait(20)
             process.kill()
 
 

@@ -36,3 +36,12 @@ def test_ctrl_c_ends_every_process_and_saves_the_results(ros, clip, tmp_path):
     assert 19 <= len(np.loadtxt(odometry)) < 500
     assert len(np.loadtxt(tmp_path / "out/uav1/final.tum")) >= 2
     assert (tmp_path / "site.map").stat().st_size > 1000
+
+
+def test_a_lidar_drone_flies_over_dds_as_in_replay(ros, tmp_path):
+    ros.d2swarm("sim", "forest", "--out", tmp_path / "recordings", "--drones", 1, "--seconds", 4).end()
+    for command in ("run", "up"):
+        output = ros.d2swarm(command, tmp_path / "recordings/uav1", "--out", tmp_path / command).end()
+    replay, dds = (np.loadtxt(tmp_path / name / "uav1/odometry.tum") for name in ("run", "up"))
+    assert "[ERROR]" not in output and len(dds) >= len(replay) - 1 > 20
+    np.testing.assert_allclose(dds[-20:, :4], replay[-20:, :4], rtol=0, atol=0.02)

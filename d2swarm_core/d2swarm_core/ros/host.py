@@ -51,14 +51,14 @@ class Listener:
     def __init__(self, node: Node, subscription: Any, handler: Callable[[Any], None]) -> None:
         self.node, self.subscription, self.handler = node, subscription, handler
         self.heard_s = time.monotonic()
-        self.published_ns = 0  # of the message being handled, on its publisher's wall clock
+        self.received_ns = 0  # when DDS got the message being handled, on the wall clock
         self.lost = 0  # by the queue or the transport; it means something only for a topic with one publisher
         self._sequence = 0
 
     def note(self, info: dict[str, Any]) -> None:
         sequence = info["publication_sequence_number"] or 0
         self.lost += max(0, sequence - self._sequence - 1) if self._sequence else 0
-        self._sequence, self.published_ns, self.heard_s = sequence, info["source_timestamp"], time.monotonic()
+        self._sequence, self.received_ns, self.heard_s = sequence, info["received_timestamp"], time.monotonic()
 
 
 class Host:

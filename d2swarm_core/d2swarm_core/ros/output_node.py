@@ -13,6 +13,7 @@ from d2swarm_core.messages.nodes import FINISH_REQUESTS, NODE_STATUS, SETUP, Fin
 from d2swarm_core.messages.status import EVENTS, Event, Level
 from d2swarm_core.ros import standard
 from d2swarm_core.ros.drone_node import DroneNode
+from d2swarm_core.ros.formation import FormationTopics
 from d2swarm_core.ros.host import Host
 from d2swarm_core.ros.outputs import StandardOutputs
 from d2swarm_core.ros.silence import SILENT_AFTER_S
@@ -40,10 +41,13 @@ class RunSink(Protocol):
 class OutputNode(DroneNode):
     """Its phase is "running" once every node of the drone is, which is what a player waits for."""
 
-    def __init__(self, host: Host, drone_id: int, settings: InputSettings, parts: Sequence[str], sink: RunSink) -> None:
+    def __init__(
+        self, host: Host, drone_id: int, settings: InputSettings, parts: Sequence[str], sink: RunSink, is_pair: bool
+    ) -> None:
         super().__init__(host)
         self._drone, self._parts, self._sink = f"uav{drone_id}", parts, sink
         self._outputs = StandardOutputs(host, drone_id, settings)
+        self._formation = FormationTopics(host, drone_id, settings, self.now_ns) if is_pair else None
         self._statuses: dict[str, NodeStatus] = {}
         self._heard_s = dict.fromkeys(parts, time.monotonic())
         self._all_running_s: float | None = None
@@ -58,7 +62,8 @@ class OutputNode(DroneNode):
 
     def work(self) -> float:
         self._outputs.follow_subscribers()
-        if self._all_running_s is not None and time.monotonic() - self._all_running_s > _SETTLE_S:
+        if self.phase == "starting" and self._all_running_s and time.monotonic() - self._all_running_s > _SETTLE_S:
+            self.host.log.info(f"Every node has started: {', '.join(self._parts)}.")
             self.begin_running()
         return super().work()
 
@@ -66,6 +71,8 @@ class OutputNode(DroneNode):
         super().each_second()
         self._diagnostics.publish(standard.diagnostics(self.now_ns(), self._drone, self._diagnostic_entries()))
         self._outputs.publish_paths()
+        if self._formation:
+            self._formation.find_ranges()
         self._sink.update(self.now_ns(), self._statuses)
 
     def waiting_for(self) -> list[str]:

@@ -3,7 +3,7 @@
 import functools
 import time
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 from std_srvs.srv import Trigger
 
@@ -31,11 +31,7 @@ _SEARCH_PERIOD_S = 0.2
 _CLOCK_SAMPLES = 10
 _CLOCKS_APART_NS = NS_PER_S
 
-
-class CloudDecoder(Protocol):
-    warnings: list[str]
-
-    def decode(self, message: Any) -> Scan | None: ...
+CloudReader = Callable[[Any, Faults], Scan | None]
 
 
 class SensorNode(PartNode):
@@ -45,10 +41,11 @@ class SensorNode(PartNode):
         build: Builder,
         settings: InputSettings,
         calibration: Calibration | None,
-        make_cloud_decoder: Callable[[float], CloudDecoder],
+        make_cloud_reader: Callable[[float], CloudReader],
     ) -> None:
+        """`make_cloud_reader` is given the time offset of the LiDAR."""
         super().__init__(host, build)
-        self._settings, self._make_cloud_decoder = settings, make_cloud_decoder
+        self._settings, self._make_cloud_reader = settings, make_cloud_reader
         self._search = SensorSearch(host, settings, calibration)
         self._sensors: dict[str, Listener] = {}
         self._searched_s = self._started_s = time.monotonic()
@@ -110,7 +107,7 @@ class SensorNode(PartNode):
         self._imu = ImuGuard(self._settings, self._faults)
         self._cameras = CameraSynchroniser(self._rig.cameras, self._faults)
         self._cloud_stamps = StampGuard[Any]("lidar", self._faults)
-        self._clouds, self._told_cloud_warnings = self._make_cloud_decoder(calibration.lidar_time_offset_s), 0
+        self._read_cloud = self._make_cloud_reader(calibration.lidar_time_offset_s)
         self._counts_before = (
             self._counts_before[0] + self._queue.passed,
             self._counts_before[1] + self._queue.dropped,
@@ -191,7 +188,7 @@ class SensorNode(PartNode):
 
     def _on_cloud(self, message: Any) -> None:
         for _, cloud in self._cloud_stamps.add(stamp_ns(message), message):
-            if scan := self._clouds.decode(cloud):
+            if scan := self._read_cloud(cloud, self._faults):
                 self._queue.add_frame(scan)
 
     def _pass_on(self, topic: Topic[Any], message: Any) -> None:
@@ -208,7 +205,5 @@ class SensorNode(PartNode):
             if listener.lost > self._told_lost.get(topic, 0):
                 self._faults.note(f"{topic}: lost", f"{listener.lost} messages of {topic} were lost on the way here.")
             self._told_lost[topic] = listener.lost
-        news = [text for _, text in self._faults.take_news()] + self._clouds.warnings[self._told_cloud_warnings :]
-        self._told_cloud_warnings = len(self._clouds.warnings)
-        for text in news:
+        for _, text in self._faults.take_news():
             self.report("input", text, Level.WARNING)

@@ -48,6 +48,10 @@ def odometry(state: Odometry, frame: str, child_frame: str) -> bytes:
     )
 
 
+def pose(head: Any, T: Array) -> bytes:
+    return _write("geometry_msgs/msg/PoseStamped", header=head, pose=_poses(T)[0])
+
+
 def pose_with_covariance(head: Any, T: Array, covariance: Array) -> bytes:
     return _write("geometry_msgs/msg/PoseWithCovarianceStamped", header=head, pose=_uncertain_pose(T, covariance))
 
@@ -58,9 +62,9 @@ def transforms(t_ns: int, links: Sequence[tuple[str, str, Array]]) -> bytes:
         _Fields(
             header=header(t_ns, parent),
             child_frame_id=child,
-            transform=_Fields(translation=pose.position, rotation=pose.orientation),
+            transform=_Fields(translation=it.position, rotation=it.orientation),
         )
-        for (parent, child, _), pose in zip(links, _poses(np.array([link[2] for link in links])), strict=True)
+        for (parent, child, _), it in zip(links, _poses(np.array([link[2] for link in links])), strict=True)
     ]
     return _write("tf2_msgs/msg/TFMessage", transforms=stamped)
 
@@ -113,6 +117,11 @@ def imu(head: Any, gyro: Sequence[float], accel: Sequence[float]) -> bytes:
         linear_acceleration=_vector(accel),
         linear_acceleration_covariance=np.zeros(9),
     )
+
+
+def distance(head: Any, distance_m: float) -> bytes:
+    limits = {"field_of_view": 0.0, "min_range": 0.0, "max_range": 1000.0, "variance": 0.0}
+    return _write("sensor_msgs/msg/Range", header=head, radiation_type=0, range=distance_m, **limits)
 
 
 def diagnostics(t_ns: int, hardware: str, entries: Sequence[tuple[str, int, str, dict[str, Any]]]) -> bytes:

@@ -3,13 +3,11 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from rclpy.node import Node
-
 from d2swarm_comm.protocol import MAX_TEAMMATES, VERSION, Seal
 from d2swarm_core.messages.radio import PACKETS, Packet
-from d2swarm_core.ros.host import Host, environment, start_node
+from d2swarm_core.ros.host import Host
+from d2swarm_core.ros.part_node import radio_node
 from d2swarm_core.settings import Settings
-from d2swarm_core.settings.ros import RosSettings
 from d2swarm_tools.doctor.findings import Diagnosis, Finding
 
 _HIGH_LOSS = 0.3
@@ -30,7 +28,7 @@ class RadioWatch:
     def __init__(self, host: Host, drone_id: int, settings: Settings) -> None:
         self._drone_id, self._seal = drone_id, Seal(settings.comm.key)
         self._senders: dict[int, _Sender] = defaultdict(_Sender)
-        self._node = _radio_node(host, settings.ros)
+        self._node = radio_node(host, settings.ros)
         host.listen(PACKETS, self._on_packet, self._node)
 
     def _on_packet(self, packet: Packet) -> None:
@@ -63,15 +61,6 @@ class RadioWatch:
                 "Without multicast, set ros.swarm_peers."
             )
             diagnosis.findings.append(Finding("no teammate", text, fix))
-
-
-def _radio_node(host: Host, settings: RosSettings) -> Node:
-    """A node where comm's would be."""
-    if settings.swarm_domain is None:
-        return host.node
-    reach = "LOCALHOST" if settings.swarm_peers else "SUBNET"
-    with environment(ROS_AUTOMATIC_DISCOVERY_RANGE=reach, ROS_STATIC_PEERS=";".join(settings.swarm_peers)):
-        return host.adopt(start_node("doctor_radio", host.node.get_namespace(), domain=settings.swarm_domain))
 
 
 def _judge(name: str, sender: _Sender, loss: float) -> list[Finding]:

@@ -1,5 +1,6 @@
 """Publishes recordings as drivers would, and /clock."""
 
+import heapq
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
-from sensor_msgs.msg import Image, Imu, PointCloud2
+from sensor_msgs.msg import Image, Imu, PointCloud2, Range
 
 from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.messages.nodes import FRAMES_DONE, NODE_STATUS, FrameDone, NodeStatus
@@ -36,6 +37,7 @@ def inputs(namespace: str, rig: Rig) -> InputSettings:
         imu_topic=f"{namespace}/imu0",
         camera_topics=tuple(f"{namespace}/cam{n}/image_raw" for n in range(len(rig.cameras))),
         lidar_topic="" if rig.cameras else f"{namespace}/points",
+        uwb_topic=f"{namespace}/uwb/range",
         gyro_unit="rad/s",
         accel_unit="m/s2",
     )
@@ -50,6 +52,7 @@ class Feed:
         self._imu = node.create_publisher(Imu, topics.imu_topic, 1000)
         self._frames = [node.create_publisher(Image, topic, 10) for topic in topics.camera_topics]
         self._frames += [node.create_publisher(PointCloud2, topics.lidar_topic, 10)] if topics.lidar_topic else []
+        self._ranges = node.create_publisher(Range, topics.uwb_topic, 100) if recording.has_ranges else None
         self.is_running = False
         self.next: _Publication | None = None
         self._unconfirmed: deque[int] = deque(maxlen=3)
@@ -58,7 +61,12 @@ class Feed:
 
     def cue(self, offset_ns: int, messages: Iterable[ImuSamples | Images | Scan] | None = None) -> None:
         """`offset_ns` is added to every stamp."""
-        self._publications = self._serialised(messages or self._recording.messages(), offset_ns)
+        sensors = self._serialised(messages or self._recording.messages(), offset_ns)
+        ranges = (
+            (t_ns + offset_ns, self._ranges, standard.distance(standard.header(t_ns + offset_ns, ""), distance_m))
+            for t_ns, distance_m in (self._recording.ranges() if self._ranges else ())
+        )
+        self._publications = heapq.merge(sensors, ranges, key=lambda publication: publication[0])
         self.next = next(self._publications, None)
 
     @property

@@ -15,10 +15,16 @@ function(drop_missing_includes)
   endforeach()
 endfunction()
 
-# Reading the C++ headers once for all messages, not once for each, saves most of the build's time.
+# Reading the headers once for all messages, not once for each, saves most of the build's time.
 function(compile_together)
   get_directory_property(targets BUILDSYSTEM_TARGETS)
-  list(FILTER targets INCLUDE REGEX "__rosidl_typesupport_(c|cpp|fastrtps_c|fastrtps_cpp|introspection_cpp)$")
+  list(FILTER targets INCLUDE REGEX "__rosidl_(typesupport_.*|generator_c|generator_py)$")
+  list(FILTER targets EXCLUDE REGEX "__py")
+  foreach(target IN LISTS targets)
+    get_target_property(sources ${target} SOURCES)
+    list(FILTER sources INCLUDE REGEX "__description\\.c$")  # these repeat the names of their static variables
+    set_source_files_properties(${sources} PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
+  endforeach()
   if(targets)
     set_target_properties(${targets} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
   endif()

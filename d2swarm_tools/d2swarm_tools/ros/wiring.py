@@ -1,9 +1,11 @@
 """Runs one node of a drone, from its plan to Ctrl-C."""
 
 import dataclasses
+import functools
 import gc
 import os
 import signal
+import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -15,13 +17,14 @@ from d2swarm_core.ros.drone_node import DroneNode
 from d2swarm_core.ros.host import Host, start_node
 from d2swarm_core.ros.output_node import OutputNode
 from d2swarm_core.ros.part_node import PartNode, RadioNode
-from d2swarm_core.ros.sensor_node import SensorNode
+from d2swarm_core.ros.sensor_node import CloudReader, SensorNode
 from d2swarm_core.settings import Settings
 from d2swarm_core.settings.inputs import InputSettings
 from d2swarm_core.settings.ros import RosSettings
 from d2swarm_frontend.lidar.clouds import CloudDecoder
 from d2swarm_tools.drone import COMM, choose_estimator, parts
 from d2swarm_tools.recordings import open_recording
+from d2swarm_tools.recordings.bag_source import decode_cloud
 from d2swarm_tools.ros import player
 from d2swarm_tools.ros.parameters import declare_parameters, read_parameters
 from d2swarm_tools.ros.plan import OUTPUTS, NodePlan, choose_dds_profile, node_names, read_calibration
@@ -57,6 +60,13 @@ def _run(host: Host, plan: NodePlan, settings: Settings, is_orphan: Callable[[],
         node = _build(host, plan, settings)
         gc.freeze()  # a full collection over the loaded libraries would stall the node for a frame or two
         node.run(lambda: is_stopping or is_orphan())
+    except Exception as error:
+        if isinstance(error, InputError | OSError) or (node and node.phase != "starting"):
+            raise
+        traceback.print_exc()
+        raise InputError(
+            "It cannot start, because of a bug in d2swarm. Please report it, with the lines above."
+        ) from error
     finally:
         host.close()
 
@@ -73,7 +83,8 @@ def _build(host: Host, plan: NodePlan, settings: Settings) -> DroneNode:
     # The player has applied the input settings already.
     inputs: InputSettings = player.inputs(plan.namespace, recording.rig) if recording else settings.inputs
     if plan.part == OUTPUTS:
-        return OutputNode(host, plan.id, inputs, names[:-1], RunFolderSink(plan, settings, recording))
+        sink = RunFolderSink(plan, settings, recording)
+        return OutputNode(host, plan.id, inputs, names[:-1], sink, is_pair=plan.estimator == "baseline")
     part = parts(plan.estimator, plan.solo, settings)[names.index(plan.part)]
 
     def build(rig: Rig) -> Component:
@@ -90,4 +101,8 @@ def _build(host: Host, plan: NodePlan, settings: Settings) -> DroneNode:
         calibration = dataclasses.replace(recording.source.calibration, rig=recording.rig, warnings=())
     elif calib:
         calibration = read_calibration(calib)
-    return SensorNode(host, build, inputs, calibration, CloudDecoder)
+    return SensorNode(host, build, inputs, calibration, _cloud_reader)
+
+
+def _cloud_reader(time_offset_s: float) -> CloudReader:
+    return functools.partial(decode_cloud, CloudDecoder(time_offset_s))

@@ -1,0 +1,107 @@
+"""The ROS 2 host: what real time costs."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections import defaultdict
+
+import numpy as np
+
+from harness import DATA, Figure, case, scratch, yardstick_ms
+
+_CLIP = DATA / "euroc_MH_01_30s"
+_SLICES = ("0:15", "1:16")
+
+
+@case
+def ros_latency():
+    """Two drones on one computer over DDS, at the speed of the real clip: from publishing to a subscriber."""
+    from d2swarm_core.settings import Settings
+    from d2swarm_tools.ros.interfaces import require_ros
+    from d2swarm_tools.ros.plan import choose_dds_profile
+    from d2swarm_tools.run_folder.loader import load_run
+
+    require_ros()
+    from d2swarm_core.ros.host import environment
+
+    out = scratch("ros")
+    with environment(ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST", ROS_DOMAIN_ID="86", ROS_STATIC_PEERS=""):
+        command = [sys.executable, "-m", "d2swarm_tools", "up", "--id=1", "--id=2", f"--calib={_CLIP}", f"--out={out}"]
+        with (out / "nodes.log").open("w") as log, subprocess.Popen(command, stdout=log, stderr=log) as up:
+            try:
+                os.environ.update(choose_dds_profile("player", Settings()))
+                sent, latencies_ms = _fly(lambda: up.poll() is not None)
+            finally:
+                up.send_signal(signal.SIGINT)
+    drones = load_run(out).summary["drones"]
+    frames = sum(drone["frames"] for drone in drones)
+    return [
+        Figure("frames dropped", sent - frames, at_most=0),
+        Figure("latency from an image, median", np.median(latencies_ms["odometry"]), "ms"),
+        Figure(
+            "latency from an image, 99th percentile", np.percentile(latencies_ms["odometry"], 99), "ms", at_most=100
+        ),
+        Figure("latency from an IMU sample, median", np.median(latencies_ms["odometry/imu_rate"]), "ms"),
+        Figure(
+            "latency from an IMU sample, 99th percentile",
+            np.percentile(latencies_ms["odometry/imu_rate"], 99),
+            "ms",
+            at_most=10,
+        ),
+        Figure(
+            "CPU a frame, all nodes",
+            1e3 * sum(drone["cpu_s"] for drone in drones) / frames / yardstick_ms(),
+            "yardsticks",
+        ),
+    ]
+
+
+def _fly(has_ended):
+    """The frames sent, and the latencies of each odometry topic. The images are decoded beforehand."""
+    from nav_msgs.msg import Odometry
+    from rclpy.qos import QoSProfile
+
+    from d2swarm_core.ros import standard
+    from d2swarm_core.ros.host import Host, start_node
+    from d2swarm_core.settings import Settings
+    from d2swarm_core.streams.stamps import stamp_ns
+    from d2swarm_tools.recordings import open_recording
+    from d2swarm_tools.ros.player import Feed, Player
+
+    published_ns, latencies_ms = {}, defaultdict(list)
+
+    class TimedFeed(Feed):
+        def publish_next(self):
+            t_ns, publisher, _ = self.next
+            if self.next_is_frame or publisher.topic_name.endswith("imu0"):
+                published_ns[self.name, "odometry" if self.next_is_frame else "odometry/imu_rate", t_ns] = (
+                    time.time_ns()
+                )
+            super().publish_next()
+
+    def measure(drone, topic):
+        def on_odometry(data):
+            t_ns = stamp_ns(standard.read(data, "nav_msgs/msg/Odometry"))
+            latencies_ms[topic].append((listener.received_ns - published_ns[drone, topic, t_ns]) / 1e6)
+
+        listener = host.listen_raw(Odometry, f"/{drone}/{topic}", QoSProfile(depth=4000), on_odometry)
+
+    host = Host(start_node("player"))
+    recordings = [open_recording(f"{_CLIP}@{times}", None, Settings()) for times in _SLICES]
+    messages = [list(recording.messages()) for recording in recordings]
+    feeds = [TimedFeed(host, k + 1, recording) for k, recording in enumerate(recordings)]
+    for feed in feeds:
+        measure(feed.name, "odometry")
+        measure(feed.name, "odometry/imu_rate")
+    player = Player(host, feeds, 0, has_ended)
+    player.wait_for_drones()
+    player.now_ns = time.time_ns()
+    for feed, recording, preloaded in zip(feeds, recordings, messages, strict=True):
+        feed.cue(player.now_ns + 200_000_000 - recording.start_ns, preloaded)
+    player.play(rate=1.0, waits=False)
+    for _ in range(20):  # DDS has noted when each arrived
+        host.step(0.0)
+    host.close()
+    return sum(recording.frame_count for recording in recordings), latencies_ms

@@ -1,0 +1,42 @@
+"""What needs no ROS 2: the plan of a flight, and the files that come with d2swarm."""
+
+from pathlib import Path
+
+import pytest
+import yaml
+
+from d2swarm_core.messages import import_all
+from d2swarm_core.settings import Settings
+from d2swarm_core.settings.loading import load_settings
+from d2swarm_core.topics import CHANNELS
+from d2swarm_tools.ros import plan
+
+
+@pytest.mark.parametrize(
+    ("config", "first_node"),
+    [("euroc", "frontend"), ("tum_vi", "frontend"), ("d435i", "frontend"), ("mid360", "lio"), ("ouster", "lio")],
+)
+def test_each_shipped_config_loads_and_chooses_its_estimator(config, first_node, tmp_path):
+    nodes = plan.plan_flight([2, 5], load_settings(plan.shipped(Path(config))), tmp_path, None, False, None)
+    assert [(node.namespace, node.part) for node in (nodes[0], nodes[-2], nodes[-1])] == [
+        ("/uav2", first_node),
+        ("/uav5", "comm"),
+        ("/uav5", "outputs"),
+    ]
+
+
+def test_the_shipped_calibration_makes_a_lidar_drone(tmp_path):
+    calib = plan.shipped(Path("mid360"), "calibration")
+    assert plan.plan_flight([1], Settings(), tmp_path, None, True, calib)[0].estimator == "lio"
+
+
+def test_rviz_shows_each_drones_trajectory():
+    displays = yaml.safe_load((plan.CONFIG / "swarm.rviz").read_text())["Visualization Manager"]["Displays"]
+    topics = {it["Topic"]["Value"] for group in displays for it in group.get("Displays", ())}
+    assert {f"/uav{n}/map_path" for n in range(1, 9)} <= topics
+
+
+def test_the_docs_list_every_channel():
+    import_all()
+    page = (plan.CONFIG.resolve().parent / "docs/topics.md").read_text()
+    assert [name for name in CHANNELS if f"`{name}`" not in page] == []
