@@ -75,7 +75,7 @@ class Drone:
         recording = open_recording(f"{clip}@{STARTS_S[number]}:{STARTS_S[number] + END_S}", None, Settings())
         self.zero_ns = recording.start_ns + (SKEWS_S[number] - STARTS_S[number]) * S  # the flight's start, on its clock
         with self.computer.entered():
-            node = host.adopt(start_node("sensors", domain=self.domain))
+            node = host.adopt(start_node(f"sensors{number}", domain=self.domain))
             self.feed, self.clock = Feed(host, number, recording, node), node.create_publisher(Clock, "/clock", 1)
         self.feed.cue(self.zero_ns - recording.start_ns)
         self.process = None

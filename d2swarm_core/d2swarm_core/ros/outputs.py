@@ -13,6 +13,7 @@ from tf2_msgs.msg import TFMessage
 
 from d2swarm_core import codec, imu, lie
 from d2swarm_core.arrays import NS_PER_S, Array
+from d2swarm_core.messages.dense import SURFACE, Surface
 from d2swarm_core.messages.graph import TRAJECTORIES, Trajectory
 from d2swarm_core.messages.nodes import SETUP, Setup
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY, Keyframe, Odometry
@@ -27,7 +28,7 @@ from d2swarm_core.streams.faults import Faults
 from d2swarm_core.streams.imu import ImuGuard, Sample, imu_batch, imu_sample
 from d2swarm_core.topics import Topic
 
-LANDMARKS, DEBUG_IMAGE = "landmarks", "debug_image"
+LANDMARKS, DEBUG_IMAGE, DENSE_CLOUD = "landmarks", "debug_image", "dense_cloud"
 _LONGEST_PREDICTION_NS = NS_PER_S
 _PATH_POSES = 300
 _DOT = np.ones((5, 5), np.uint8)
@@ -46,10 +47,12 @@ class StandardOutputs:
         self._path = publisher(nav_msgs.Path, "path", 1)
         self._map_path = publisher(nav_msgs.Path, "map_path", 1)
         self._landmarks = publisher(PointCloud2, LANDMARKS, 1)
+        self._dense_cloud = publisher(PointCloud2, DENSE_CLOUD, 1)
         self._debug_image = publisher(Image, DEBUG_IMAGE, 1)
         self._teammates: dict[int, Any] = {}
         self._imu_listeners: list[Listener] = []
         self._debug_listeners: list[Listener] = []
+        self._dense_listeners: list[Listener] = []
         self._setup: Setup | None = None
         self._rig = Rig()
         self._forget()
@@ -70,6 +73,10 @@ class StandardOutputs:
             self._stop(self._imu_listeners)
         elif not self._imu_listeners:
             self._imu_listeners.append(host.listen_raw(Imu, imu_topic, wire.best_effort(200), self._on_imu))
+        if not self._dense_cloud.get_subscription_count():
+            self._stop(self._dense_listeners)
+        elif not self._dense_listeners:
+            self._dense_listeners.append(host.listen(SURFACE, self._on_surface))
         if not self._debug_image.get_subscription_count():
             self._stop(self._debug_listeners)
         elif not self._debug_listeners:
@@ -159,6 +166,10 @@ class StandardOutputs:
         kept = np.unique(np.linspace(0, len(stamps_ns) - 1, min(_PATH_POSES, len(stamps_ns))).astype(int))
         head = standard.header(self._state.t_ns if self._state else 0, frame)
         return standard.path(head, [stamps_ns[n] for n in kept], np.asarray(poses)[kept])
+
+    def _on_surface(self, surface: Surface) -> None:
+        head = standard.header(surface.t_ns, "map")
+        self._dense_cloud.publish(standard.cloud(head, surface.points, ("x", "y", "z", "intensity")))
 
     def _on_images(self, images: Images) -> None:
         self._images = images

@@ -14,7 +14,7 @@ from d2swarm_core.calibration.ros import TransformTree, rig_from_ros
 from d2swarm_core.errors import InputError
 from d2swarm_core.ros import silence, wire
 from d2swarm_core.ros.host import Host, Listener
-from d2swarm_core.ros.outputs import DEBUG_IMAGE, LANDMARKS
+from d2swarm_core.ros.outputs import DEBUG_IMAGE, DENSE_CLOUD, LANDMARKS
 from d2swarm_core.settings.inputs import InputSettings
 from d2swarm_core.streams.selection import SensorTopics, camera_info_topic, choose_topics, sensor_kind
 
@@ -80,7 +80,7 @@ class SensorSearch:
             topic: type_name
             for topic, type_name in silence.published_topics(self._host.node).items()
             if (sensor_kind(type_name) or type_name.endswith("/CameraInfo"))
-            and topic.removeprefix(own) not in (LANDMARKS, DEBUG_IMAGE)
+            and topic.removeprefix(own) not in (LANDMARKS, DEBUG_IMAGE, DENSE_CLOUD)
             and (topic.startswith(own) or topic in named or not re.match(r"/uav\d+/", topic))
         }
         own_kinds = {sensor_kind(type_name) for topic, type_name in types.items() if topic.startswith(own)} - {""}

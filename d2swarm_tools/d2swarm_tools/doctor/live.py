@@ -81,7 +81,7 @@ class _Stream:
         self._listener: Listener = host.listen_raw(import_type(type_name), topic, qos, self._take, as_bytes=False)
 
     def _take(self, message: Any) -> None:
-        self.ages_s.append((self._listener.published_ns - stamp_ns(message)) / 1e9)
+        self.ages_s.append((self._listener.received_ns - stamp_ns(message)) / 1e9)
         self._handle(message)
 
     def conclude(self, diagnosis: Diagnosis) -> None:

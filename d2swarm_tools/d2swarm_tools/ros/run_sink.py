@@ -15,6 +15,8 @@ from d2swarm_core.settings import Settings
 from d2swarm_tools.recordings import Recording
 from d2swarm_tools.ros.plan import NodePlan, kept_files, new_flight_folder
 from d2swarm_tools.run_folder import tum
+from d2swarm_tools.run_folder.loader import load_run
+from d2swarm_tools.run_folder.meshes import write_swarm_mesh
 from d2swarm_tools.run_folder.owned import OwnedFolder
 from d2swarm_tools.run_folder.summary import write_summary
 from d2swarm_tools.run_folder.writer import DroneWriter
@@ -56,6 +58,8 @@ class RunFolderSink:
         with _locked(self._out):  # drones on one computer share the folder
             write_summary(self._out, **self._details)
             map_file = saved_map.save(self._settings, self._out)
+            if is_last and self._settings.dense.enabled:  # fusing takes too long to do in flight
+                write_swarm_mesh(load_run(self._out))
         return f"The run is saved in {self._out}" + (f", and the map in {map_file}." if map_file else ".")
 
     def _with_map_set_aside(self, settings: Settings) -> Settings:
