@@ -17,6 +17,7 @@ from support import unavailable
 _DOMAINS = itertools.count(os.getpid() * 7)
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:  # side by side, they would only slow each other
         if "ros" in item.fixturenames:
