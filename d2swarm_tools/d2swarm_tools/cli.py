@@ -1,7 +1,6 @@
 """The `d2swarm` command. Each subcommand is the function `command` in commands/<name>.py."""
 
 import importlib
-import importlib.util
 import os
 import sys
 import tempfile
@@ -38,8 +37,7 @@ def _application(first_argument: list[str]) -> typer.Typer:
     application = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     application.callback(help="Decentralised SLAM for drone swarms. Start with `d2swarm demo`.")(lambda: None)
     for name in [name for name in _COMMANDS if name in first_argument] or _COMMANDS:
-        if importlib.util.find_spec(f"d2swarm_tools.commands.{name}"):
-            application.command(name)(importlib.import_module(f"d2swarm_tools.commands.{name}").command)
+        application.command(name)(importlib.import_module(f"d2swarm_tools.commands.{name}").command)
     return application
 
 

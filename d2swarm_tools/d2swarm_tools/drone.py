@@ -3,7 +3,6 @@
 Components name their own topics. They are given here by import path, so that a node loads only its own.
 """
 
-import importlib.util
 import pkgutil
 from dataclasses import dataclass
 
@@ -75,11 +74,4 @@ def parts(estimator: str, solo: bool = False, settings: Settings | None = None) 
         wanted.append(DENSE)
     if not solo:
         wanted.append(COMM)
-    return tuple(part for part in wanted if _exists(part))
-
-
-def _exists(part: Part) -> bool:
-    try:
-        return importlib.util.find_spec(part.class_path.partition(":")[0]) is not None
-    except ModuleNotFoundError:
-        return False
+    return tuple(wanted)
