@@ -7,7 +7,7 @@ ROS_FROM_PYPI := $(if $(ROS_DISTRO),,$(filter Linux-x86_64,$(shell uname -s)-$(s
 # Demos keep DDS on this computer, and out of the domain that robots use by default.
 ON_THIS_COMPUTER := ROS_AUTOMATIC_DISCOVERY_RANGE=LOCALHOST ROS_DOMAIN_ID=87
 
-.PHONY: demo demo-ros test test-packaging lint bench ros
+.PHONY: demo demo-ros test test-packaging lint bench ros clean-kernels
 
 demo: $(VENV)/.product
 	$(BIN)/d2swarm demo --out out/demo
@@ -32,6 +32,10 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.bench ros
 	$(BIN)/python benchmarks/run.py $(CASES)
+
+# numba's cache does not notice a change in a kernel that another file calls.
+clean-kernels:
+	find d2swarm_* -name '*.nb[ic]' -delete
 
 # ROS 2, and our messages built for it.
 ros: $(VENV)/.ros

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 import yaml
 
+from d2swarm_core.errors import InputError
 from d2swarm_core.messages import import_all
 from d2swarm_core.settings import Settings
 from d2swarm_core.settings.loading import load_settings
@@ -28,6 +29,16 @@ def test_each_shipped_config_loads_and_chooses_its_estimator(config, first_node,
 def test_the_shipped_calibration_makes_a_lidar_drone(tmp_path):
     calib = plan.shipped(Path("mid360"), "calibration")
     assert plan.plan_flight([1], Settings(), tmp_path, None, True, calib)[0].estimator == "lio"
+
+
+def test_lists_of_text_can_be_set_on_the_command_line():
+    settings = load_settings(None, ["ros.swarm_domain=4", "ros.swarm_peers=[a,b]", "inputs.camera_topics=[/left]"])
+    assert (settings.ros.swarm_peers, settings.inputs.camera_topics) == (("a", "b"), ("/left",))
+
+
+def test_peers_without_a_swarm_domain_are_refused():
+    with pytest.raises(InputError, match=r"ros\.swarm_domain"):
+        load_settings(None, ["ros.swarm_peers=[127.0.0.1]"])
 
 
 def test_rviz_shows_each_drones_trajectory():

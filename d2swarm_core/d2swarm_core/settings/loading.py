@@ -5,7 +5,7 @@ import reprlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
@@ -79,7 +79,7 @@ def _parse_assignment(text: str) -> tuple[str, Any]:
     if not equals:
         raise InputError(f"--set {text}: expected KEY=VALUE, such as comm.mode=greedy.")
     field = dict(fields()).get(key)
-    if field and str in (field.annotation, *get_args(field.annotation)) and value != "null":
+    if field and field.annotation in (str, str | None) and value != "null":
         return key, value  # YAML would turn a key such as 007 into a number
     return key, parse_yaml(value, f"--set {text}")
 

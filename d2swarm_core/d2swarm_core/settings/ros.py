@@ -1,6 +1,6 @@
 """Settings under `ros`."""
 
-from pydantic import Field
+from pydantic import Field, ValidationInfo, field_validator
 
 from d2swarm_core.settings.section import Section
 
@@ -13,3 +13,10 @@ class RosSettings(Section):
 
     swarm_peers: tuple[str, ...] = ()
     """The teammates' addresses, for a network without multicast. It needs swarm_domain."""
+
+    @field_validator("swarm_peers")
+    @classmethod
+    def _need_a_domain(cls, peers: tuple[str, ...], info: ValidationInfo) -> tuple[str, ...]:
+        if peers and info.data.get("swarm_domain") is None:
+            raise ValueError("it works only together with ros.swarm_domain, so set that too")
+        return peers
