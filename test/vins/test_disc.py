@@ -13,7 +13,7 @@ from d2swarm_core.messages.matches import TeammateMatch
 from d2swarm_core.messages.tracks import Tracks
 from d2swarm_vins.msckf import intersection, kalman
 from d2swarm_vins.msckf.disc import DiscVio
-from d2swarm_vins.msckf.intersection import DRIFTING, TEAMMATE_WEIGHT
+from d2swarm_vins.msckf.intersection import DRIFTING
 from filter_swarm import last_relative_error, position_errors, swarm_flight, watched
 
 SLIP = np.array([0.15, -0.1, 0.0])
@@ -38,7 +38,7 @@ def random_covariance(size, rng):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_update_is_the_papers_and_holds_for_any_correlation(seed):
-    rng, weight = np.random.default_rng(seed), TEAMMATE_WEIGHT
+    rng, weight = np.random.default_rng(seed), 0.1
     both = random_covariance(14, rng)  # of ten own errors and four of the teammate, correlated
     own, theirs, H = both[:10, :10], both[10:, 10:], np.eye(10)[DRIFTING]
     S = H @ own @ H.T / (1 - weight) + theirs / weight  # Eq. 29
@@ -47,7 +47,7 @@ def test_the_update_is_the_papers_and_holds_for_any_correlation(seed):
 
     P, residual, offered = own.copy(), rng.normal(size=3), 1e12 * np.eye(6)
     offered[DRIFTING, DRIFTING] = theirs / weight
-    intersection.inflate(P, np.arange(6))
+    intersection.inflate(P, np.arange(6), weight)
     T = lie.pose(np.eye(3), -residual)
     correction = kalman.update(P, intersection.measurement(np.arange(6), T, UncertainPose(np.eye(4), offered)))
     np.testing.assert_allclose(correction, gain[:, 1:] @ residual, atol=1e-7)

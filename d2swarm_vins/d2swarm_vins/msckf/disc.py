@@ -17,7 +17,7 @@ from d2swarm_vins.admm import matches
 from d2swarm_vins.msckf import intersection
 from d2swarm_vins.msckf.estimator import FilterVio
 from d2swarm_vins.msckf.filter import Msckf, Step
-from d2swarm_vins.msckf.intersection import DRIFTING, TEAMMATE_WEIGHT
+from d2swarm_vins.msckf.intersection import DRIFTING
 
 _HISTORY = 10_000  # keyframes
 _SETTLING_KEYFRAMES = 5
@@ -25,7 +25,6 @@ _VIEWS_TO_JOIN = 8
 _GATE = 5.0  # Mahalanobis distance
 _TOLERANCE = np.repeat([np.radians(0.5), 0.03], 3) ** 2  # between two views of the same swarm frame
 _CONTRADICTIONS = 8  # in a row, after which a swarm frame is taken to be wrong
-_MAX_VARIANCE_RATIO = 4.0  # a teammate that is this much less sure would cost more weight than it gives
 
 _FrameName = tuple[int, int]
 
@@ -69,11 +68,10 @@ class DiscVio(FilterVio):
             self._doubt(view.sender)
             return
         self._contradictions[view.sender] = 0
-        their_variance, own_variance = (np.trace(intersection.about_itself(pose)[3:, 3:]) for pose in (theirs, own))
-        if their_variance < _MAX_VARIANCE_RATIO * own_variance:
-            offered = UncertainPose(T, theirs.covariance / TEAMMATE_WEIGHT + noise)
+        if weight := intersection.teammate_weight(own, theirs, UncertainPose(T, noise)):
+            offered = UncertainPose(T, theirs.covariance / weight + noise)
             with self._eased(msckf):
-                intersection.inflate(msckf.P, columns)
+                intersection.inflate(msckf.P, columns, weight)
                 msckf.update(intersection.measurement(columns, own.T, offered))
 
     # Finding common features.

@@ -7,18 +7,27 @@ from d2swarm_core.alignment import UncertainPose, moved
 from d2swarm_core.arrays import Array
 from d2swarm_vins.msckf.kalman import Measurement
 
-TEAMMATE_WEIGHT = 0.1  # ω of the teammate; the rest is the drone's own
+_MAX_WEIGHT = 0.15
+_MAX_VARIANCE_RATIO = 4.0  # a teammate that is this much less sure would cost more than it gives
 DRIFTING = slice(2, 6)  # of a pose's error: heading and position
 
 
-def inflate(P: Array, pose_columns: Array) -> None:
-    """Divide by the own weight the covariance of a clone's heading and position, and all that they explain.
+def teammate_weight(own: UncertainPose, theirs: UncertainPose, match: UncertainPose) -> float:
+    """ω of the teammate. It is small until the drone has drifted by more than a match is wrong."""
+    own_variance, their_variance, noise = (np.trace(about_itself(pose)[3:, 3:]) for pose in (own, theirs, match))
+    if their_variance > _MAX_VARIANCE_RATIO * own_variance:
+        return 0.0
+    return float(_MAX_WEIGHT * own_variance / (own_variance + noise))
+
+
+def inflate(P: Array, pose_columns: Array, weight: float) -> None:
+    """Divide by 1 - weight the covariance of a clone's heading and position, and all that they explain.
 
     These drift, and so carry the error that drones have in common. The rest of the state, given them, stays as sure.
     """
     columns = pose_columns[DRIFTING]
     root = np.linalg.inv(np.linalg.cholesky(P[np.ix_(columns, columns)])) @ P[columns]
-    P += TEAMMATE_WEIGHT / (1 - TEAMMATE_WEIGHT) * (root.T @ root)
+    P += weight / (1 - weight) * (root.T @ root)
 
 
 def measurement(pose_columns: Array, T_odom_imu: Array, offered: UncertainPose) -> Measurement:
