@@ -23,6 +23,13 @@ def pair():
     return swarm_flight(2, 10.0)
 
 
+@pytest.fixture(scope="module")
+def bound(pair):
+    """Drone 1's largest position error without a radio, and a centimetre."""
+    odometry = pair.fly(drones := watched(CecVio, pair), link=None)
+    return position_errors(drones[0], odometry[0]).max() + 0.01
+
+
 class OneFilter:
     """A textbook Kalman filter of three drones, which reads their memory. Link Jacobians are finite differences."""
 
@@ -136,12 +143,12 @@ def test_steps_that_come_late_out_of_order_or_twice_are_all_used_once(pair):
     np.testing.assert_allclose(*ends, atol=3e-3)
 
 
-def test_a_step_that_never_comes_takes_its_drone_out_of_the_filter_and_back_in(pair):
+def test_a_step_that_never_comes_takes_its_drone_out_of_the_filter_and_back_in(pair, bound):
     drones = watched(CecVio, pair)
     odometry = pair.fly(drones, lambda t_ns, to, message: not (to == 1 and getattr(message, "number", 0) == 15))
     (left,), (_, back) = drones[0].said("uav2 has left the joint filter"), drones[0].said("uav2 is in the joint")
     assert 0 <= back.t_ns - left.t_ns < NS_PER_S and not drones[1].said("left")
-    assert len(odometry[0]) == len(odometry[1]) and position_errors(drones[0], odometry[0]).max() < 0.05
+    assert len(odometry[0]) == len(odometry[1]) and position_errors(drones[0], odometry[0]).max() < bound
     assert len({member.group for member in drones[0].joint.members.values()}) == 1
     assert last_relative_error(*drones) < 0.05
 

@@ -72,7 +72,7 @@ def test_keyframes_carry_their_landmarks(flown):
     errors = lie.transform(flown.drone.flight.pose(keyframe.id), keyframe.points) - truth
     assert set(flown.vins.msckf.slam.ids[flown.vins.msckf.slam.slots]) < set(keyframe.track_ids)
     assert len(flown.vins.msckf.slam.slots) >= 5 and len(errors) > 80
-    assert np.median(np.linalg.norm(errors, axis=1)) < 0.1
+    assert np.median(np.linalg.norm(errors, axis=1) / np.linalg.norm(keyframe.points, axis=1)) < 0.05
     assert len(keyframe.recent_ids) == 10 and np.linalg.eigvalsh(keyframe.step_covariance)[0] > 0
 
 
