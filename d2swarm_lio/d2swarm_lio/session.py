@@ -20,9 +20,12 @@ from d2swarm_lio.odometry.state import integrate
 from d2swarm_lio.odometry.sweep import Sweep
 from d2swarm_lio.swarm.frames import FrameSharing
 from d2swarm_lio.swarm.observer import Observer
+from d2swarm_lio.swarm.team import SILENT_S
 
 # A large swarm speaks less often, so that each drone receives about as many messages as in a small one.
 _STATES_HEARD_PER_S, _SHORTEST_STATE_PERIOD_S = 120, 0.045
+_LOSSY_GAP_PERIODS, _LOSSY_FOR_S = 3.5, 10.0  # after such a gap in a teammate's states, own ones are sent twice
+_SAME_STATE_S = 0.002  # a repeat's stamp may differ by the change in the clock's offset
 _FRAMES_HEARD_PER_S, _SHORTEST_FRAMES_PERIOD_S = 16, 0.45
 
 
@@ -41,6 +44,7 @@ class Session:
         self._drone_id, self._imu, self._publish, self._report = drone_id, imu, publish, report
         self._team, self._keyframes = self.observer.team, Keyframes(self.id)
         self._next_state_s = self._next_frames_s = 0.0
+        self._state_period_s, self._lossy_until_s = _SHORTEST_STATE_PERIOD_S, -np.inf
         self._has_new_sightings = False
 
     def step(self, sweep: Sweep) -> None:
@@ -64,7 +68,12 @@ class Session:
             self.frames.vacate(slot)
             self.observer.extrinsics.forget(slot)
             self._team.admit(slot, state.sender, state.session)
-        self.observer.hear(slot, state)
+        t = self._team.seconds(state.t_ns)
+        gap_s = t - self._team.heard_s[slot]
+        if _LOSSY_GAP_PERIODS * self._state_period_s < gap_s < SILENT_S:
+            self._lossy_until_s = t + _LOSSY_FOR_S
+        if abs(gap_s) > _SAME_STATE_S:
+            self.observer.hear(slot, state)
 
     def hear_frames(self, frames: LidarFrames) -> None:
         slot = self._team.slot_of(frames.sender, frames.session)
@@ -75,8 +84,11 @@ class Session:
         """Send what is due (Sect. V-F). The state is brought forward to `t_ns` by the IMU."""
         t = self._team.seconds(t_ns)
         if t >= self._next_state_s:
-            self._next_state_s = t + max(_SHORTEST_STATE_PERIOD_S, listeners / _STATES_HEARD_PER_S - 0.025)
-            self._publish(LIDAR_STATES.outgoing, self._state_at(t_ns))
+            self._state_period_s = max(_SHORTEST_STATE_PERIOD_S, listeners / _STATES_HEARD_PER_S - 0.025)
+            self._next_state_s, state = t + self._state_period_s, self._state_at(t_ns)
+            self._publish(LIDAR_STATES.outgoing, state)
+            if t < self._lossy_until_s:
+                self._publish(LIDAR_STATES.outgoing, state)
         if t >= self._next_frames_s and self._keyframes.newest:
             self._next_frames_s = t + max(_SHORTEST_FRAMES_PERIOD_S, listeners / _FRAMES_HEARD_PER_S)
             self._publish(LIDAR_FRAMES.outgoing, self.frames.message(self._keyframes.newest, t))

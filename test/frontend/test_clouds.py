@@ -110,6 +110,13 @@ def test_bad_scans_and_points_are_skipped_and_counted():
     assert decoder.counts == {"NaN points": 4, "empty scans": 2, "scans whose stamp went back": 1, "truncated scans": 1}
 
 
+def test_one_stamp_far_ahead_does_not_block_all_later_scans():
+    step, fields, _ = DRIVERS["velodyne"]
+    decoder, stamps = CloudDecoder(), [STAMP_NS + 10**15, *(STAMP_NS + 10**8 * k for k in range(8))]
+    passed = [decoder.decode(cloud(step, fields, stamp_ns=stamp_ns)) is not None for stamp_ns in stamps]
+    assert passed == [True] + [False] * 5 + [True] * 3
+
+
 def test_a_cloud_without_coordinates_is_refused():
     message = cloud(16, {"intensity": ("f4", 12, 1)})
     del message.fields[2]

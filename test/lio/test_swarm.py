@@ -108,7 +108,7 @@ def test_one_flight_calibrates_drones_that_see_nobody_else():
             is_blind = drone.id == 1 and isinstance(message, Scan)
             yield replace(message, reflectivity=0 * message.reflectivity) if is_blind else message
 
-    flown = fly(forest(4, 7, one_flies=True), settings=LIGHT, edit=without_tape)
+    flown = fly(forest(4, 12, one_flies=True), settings=LIGHT, edit=without_tape)
     assert [len(ids) for ids in known_at_the_end(flown)] == [3] * 4 and relative_errors(flown)[:, 3].max() < 0.4
     assert all("through what teammates have seen" in text for text in flown[0].events("calibrated"))
 

@@ -15,6 +15,7 @@ _REFLECTIVITY_FIELDS = ("reflectivity", "intensity")  # Ouster has both, and onl
 _FIELD_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8"}
 _UNITS_S = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
 _LONGEST_SWEEP_S = 1.0
+_MOST_FAR_BEHIND = 5
 _LIVOX_POINT = np.dtype([("x", "f4"), ("y", "f4"), ("z", "f4"), ("reflectivity", "f4"), ("offset_time", "f8")])
 
 
@@ -33,6 +34,7 @@ class CloudDecoder:
         self._time_offset_ns = round(time_offset_s * NS_PER_S)
         self._unit_votes: Counter[str] = Counter()
         self._last_ns: int | None = None
+        self._far_behind = 0  # scans in a row
 
     def decode(self, message: Any) -> Scan | None:
         """The scan, or None if it was skipped. A cloud without x, y and z is an InputError."""
@@ -58,11 +60,19 @@ class CloudDecoder:
         seconds = self._seconds_after_stamp(times[kept], time_field, stamp_ns)
         end_s = float(seconds.max())
         t_ns = stamp_ns + round(end_s * NS_PER_S) + self._time_offset_ns
-        if self._last_ns is not None and t_ns <= self._last_ns:
+        if not self._advances(t_ns):
             return self._skip("scans whose stamp went back")
-        self._last_ns = t_ns
         offsets_s = np.maximum(seconds - end_s, -_LONGEST_SWEEP_S).astype(np.float32)
         return Scan(t_ns, points.take(kept, axis=0), offsets_s, self._reflectivity(cloud, kept))
+
+    def _advances(self, t_ns: int) -> bool:
+        """When scans stay far behind the last, it was that one's stamp that was wrong, or the clock was set."""
+        back_ns = -1 if self._last_ns is None else self._last_ns - t_ns
+        self._far_behind = self._far_behind + 1 if back_ns > NS_PER_S else 0
+        if back_ns >= 0 and self._far_behind <= _MOST_FAR_BEHIND:
+            return False
+        self._last_ns, self._far_behind = t_ns, 0
+        return True
 
     def _returned(self, points: Array, times: Array) -> Array:
         """Indices of the real points. Drivers mark a ray with no return by NaN or by (0, 0, 0)."""
