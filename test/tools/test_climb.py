@@ -26,7 +26,12 @@ def test_the_setpoints_fly_the_pair_up_and_side_by_side(recordings):
 
 def test_the_recordings_replay_at_the_right_scale(recordings, tmp_path):
     replay_recordings(list(map(str, recordings)), tmp_path, Settings(), estimator="baseline", workers=1)
-    for drone in load_run(tmp_path).drones:
+    drones = load_run(tmp_path).drones
+    first, second = (
+        [np.interp(drones[1].final.t_ns[-2], d.final.t_ns, axis) for axis in d.final.positions.T] for d in drones
+    )
+    assert np.linalg.norm(np.subtract(first, second)) == pytest.approx(2, abs=0.7)  # both are in one map
+    for drone in drones:
         ours = drone.odometry.positions
         true = drone.ground_truth.positions[np.searchsorted(drone.ground_truth.t_ns, drone.odometry.t_ns)]
         assert len(ours) > 85

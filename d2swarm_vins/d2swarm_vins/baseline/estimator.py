@@ -27,6 +27,7 @@ from d2swarm_core.messages.baseline import (
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY, Keyframe, Odometry
 from d2swarm_core.messages.sensors import IMU, ImuSamples
 from d2swarm_core.messages.status import Level
+from d2swarm_core.messages.teammates import MAP_FRAME, MapFrame
 from d2swarm_core.messages.tracks import TRACKS, Tracks
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
@@ -47,7 +48,7 @@ _AGREEMENT_RAD = 1e-3  # of the two maps; times the depth for positions
 
 class VariableBaseline(Component):
     publishes = (
-        *(ODOMETRY, KEYFRAMES, SETPOINTS, METRICS, PAIR_ROUNDS.outgoing, FORMATION_PLANS.outgoing),
+        *(ODOMETRY, KEYFRAMES, MAP_FRAME, SETPOINTS, METRICS, PAIR_ROUNDS.outgoing, FORMATION_PLANS.outgoing),
         *teammates.TeammateTracker.publishes,
     )
 
@@ -177,10 +178,20 @@ class VariableBaseline(Component):
         self.publish(ODOMETRY, odometry)
         self._teammates.update(odometry)
         if keyframe_view:
+            self._publish_map_frame(local_map, tracker)
             self.publish(KEYFRAMES, _keyframe(odometry, keyframe_view, local_map, tracker, self._T_imu_camera))
             self.publish(METRICS, Metric(odometry.t_ns, "Depth of the scene (m)", local_map.depth_m))
             if len(ranges_m := self._window.ranges()[1]):
                 self.publish(METRICS, Metric(odometry.t_ns, "Baseline (m)", float(np.median(ranges_m[-9:]))))
+
+    def _publish_map_frame(self, local_map: LocalMap, tracker: PoseTracker) -> None:
+        """The frame `map` of both drones is the leader's odom."""
+        theirs, sigma_m = self._partner.latest, _AGREEMENT_RAD * local_map.depth_m
+        if self._partner.follows:
+            self.publish(MAP_FRAME, MapFrame(self._session, self._session, np.eye(4), sigma_m))
+        elif theirs and theirs.map_id == local_map.id:
+            T = theirs.T_odom_map @ lie.inverse(tracker.T_odom_map)
+            self.publish(MAP_FRAME, MapFrame(self._session, theirs.session, T, sigma_m))
 
     def _align(self, theirs: PairRound, local_map: LocalMap, tracker: PoseTracker) -> None:
         variances = np.repeat([_AGREEMENT_RAD, _AGREEMENT_RAD * local_map.depth_m], 3) ** 2
