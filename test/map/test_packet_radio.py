@@ -10,6 +10,7 @@ import pytest
 from d2swarm_core.errors import InputError
 from d2swarm_core.messages.graph import LoopEdge
 from d2swarm_core.messages.packets import MAP_PACKETS, MAX_LOGS, REBUILT_PATHS, MapPacket
+from d2swarm_core.messages.radio import NEIGHBOURS, Neighbours
 from d2swarm_core.messages.status import EVENTS
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
@@ -86,7 +87,7 @@ def test_bad_contents_are_refused_with_their_cause():
 
 def test_a_record_of_a_later_release_is_passed_over():
     records = b"\x63\3\0\0\0new" + zlib.decompress(contents.pack([summaries()[1]])[1:])
-    assert len(contents.unpack(b"\1" + zlib.compress(records))) == 1
+    assert len(contents.unpack(b"\1" + zlib.compress(records), origin=2)) == 1
 
 
 @pytest.mark.parametrize("kind", range(2))
@@ -99,6 +100,12 @@ def test_random_damage_gives_a_complaint_or_a_finite_path(kind):
         paths, complaints = outcome(b"\1" + zlib.compress(damaged))
         assert len(paths) + len(complaints) <= 1
         assert all(np.isfinite(path.T_odom_imu).all() and np.isfinite(path.step_covariances).all() for path in paths)
+
+
+def test_a_neighbour_in_another_mode_is_named():
+    component = MapPackets(1, stereo_rig(), SETTINGS)
+    component.receive(NEIGHBOURS, Neighbours(np.array([2]), np.array([5])), 0)
+    assert component.waiting_for() == ["uav2 is heard, but sends no map packets. Check its comm.mode."]
 
 
 def test_a_drone_without_cameras_is_refused():

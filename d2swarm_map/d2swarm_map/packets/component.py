@@ -82,13 +82,10 @@ class MapPackets(Component):
         self._seal()
 
     def _integrate(self, key: Key, packed: bytes) -> None:
-        for record in contents.unpack(packed):
+        for record in contents.unpack(packed, origin=key[0]):
             if isinstance(record, LoopEdge):
-                _require_edge_of(key[0], record)
                 self.publish(RELAYED_LOOPS, record)
             elif isinstance(record, Place):
-                if record.sender != key[0]:
-                    raise ValueError("it holds a view from another drone")
                 self._unmatched.append(record)
             else:
                 factors = sparsification.reestimate(record) if isinstance(record, Subgraph) else record
@@ -123,7 +120,10 @@ class MapPackets(Component):
         cover.warm_up()
 
     def waiting_for(self) -> list[str]:
-        return [
+        silent = [
+            f"uav{drone} is heard, but sends no map packets. Check its comm.mode." for drone in self._relay.silent
+        ]
+        return silent + [
             f"Packets of uav{drone} have come, but too few loop edges join its map to this drone's."
             for drone in self._rebuilder.drones
             if drone != self.drone_id and drone not in self._trajectories
@@ -174,11 +174,3 @@ class MapPackets(Component):
         if text not in self._complaints and len(self._complaints) < _MOST_COMPLAINTS:
             self._complaints.add(text)
             self.report("packets", text, Level.WARNING)
-
-
-def _require_edge_of(origin: int, edge: LoopEdge) -> None:
-    drones, is_loop = (edge.drone_a, edge.drone_b), (edge.drone_a, edge.keyframe_a) == (edge.drone_b, edge.keyframe_b)
-    if origin not in drones or max(drones) >= FIRST_SAVED_DRONE or is_loop:
-        raise ValueError("a loop edge does not join a keyframe of that drone to another")
-    if max(np.abs(edge.T_a_b).max(), np.abs(edge.covariance).max()) > 1e4:
-        raise ValueError("a loop edge is impossibly long or vague")

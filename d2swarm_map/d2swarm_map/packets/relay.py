@@ -54,6 +54,11 @@ class Relay:
         self._has_news = False
         self.troubles: set[str] = set()
 
+    @property
+    def silent(self) -> list[int]:
+        """The neighbours that have not said what they hold."""
+        return [drone for drone, neighbour in self._neighbours.items() if neighbour.own_log is None]
+
     def write(self, contents: bytes) -> None:
         if not self._own[1]:  # named by its content, since a clock may read the same after each restart
             self._own = self._id, int.from_bytes(hashlib.sha256(contents).digest()[:7]) + 1
