@@ -88,7 +88,7 @@ def packet_covariance():
 
 @case
 def packet_chain():
-    """Three drones of room, rendered, at 30% loss. The outer two are never in range."""
+    """The first 20 s of room's three drones, rendered, at 30% loss. The outer two are never in range."""
     for mode in _TARGETS:
         flights, out = named_set("room"), scratch("chain")
         hosts, truths = _fly_chain(flights, mode, out), _truths(flights)
@@ -107,7 +107,7 @@ def _fly_chain(flights, mode, out):
     from d2swarm_tools.replay import Drone, clocks, replay
 
     settings = Settings(comm={"mode": mode}, radio={"loss": 0.3, "range_m": 1.5})
-    recordings = [open_recording(str(flight), None, settings) for flight in flights]
+    recordings = [open_recording(f"{flight}@0:20", None, settings) for flight in flights]
 
     def drone(number, recording, offset_ns):
         def build():
