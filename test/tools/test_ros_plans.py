@@ -10,7 +10,7 @@ from d2swarm_core.messages import import_all
 from d2swarm_core.settings import Settings
 from d2swarm_core.settings.loading import load_settings
 from d2swarm_core.topics import CHANNELS
-from d2swarm_tools.ros import plan
+from d2swarm_tools.ros import interfaces, plan
 
 
 @pytest.mark.parametrize(
@@ -51,3 +51,18 @@ def test_the_docs_list_every_channel():
     import_all()
     page = (plan.CONFIG.resolve().parent / "docs/topics.md").read_text()
     assert [name for name in CHANNELS if f"`{name}`" not in page] == []
+
+
+@pytest.mark.parametrize(
+    ("log", "cause"),
+    [
+        (
+            "-- Found a\nModuleNotFoundError: No module named 'x'\nCMake Error at b:9 (message):\n",
+            "No module named 'x'.",
+        ),
+        ("-- Found a\nCMake Error at b:9 (message):\n", "CMake Error at b:9 (message)."),
+        ("c.c:4:10: fatal error: Python.h: No such file or directory\n", "python3-dev"),
+    ],
+)
+def test_a_failed_build_of_the_messages_names_its_first_cause(log, cause):
+    assert cause in interfaces.first_error(log)

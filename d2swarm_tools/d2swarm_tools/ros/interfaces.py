@@ -4,6 +4,7 @@ import ctypes
 import fcntl
 import hashlib
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -113,8 +114,16 @@ def _cmake(*commands: list[str], folder: Path, log: Path) -> None:
             if subprocess.run(
                 ["cmake", *command], cwd=folder, env=environment, stdout=output, stderr=output
             ).returncode:
-                raise InputError(f"Building the ROS 2 messages failed; see {log}. Is python3-dev installed?")
+                raise InputError(f"Building the ROS 2 messages failed: {first_error(log.read_text())} See {log}.")
     log.unlink()
+
+
+def first_error(log: str) -> str:
+    """Of a CMake build. Later errors follow from the first."""
+    if "Python.h" in log or "Could NOT find Python" in log:
+        return "Python's headers are missing (apt install python3-dev)."
+    found = re.search(r"^.*(\wError: |error: |CMake Error).*", log, re.MULTILINE)
+    return f"{found[0].strip().rstrip('.:')}." if found else "CMake names no cause."
 
 
 def _activate(prefix: Path) -> None:
