@@ -1,10 +1,14 @@
 """Array types, and the decorator of compiled kernels."""
 
 import contextlib
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.extending
 import numpy as np
 
 Array = np.ndarray[Any, np.dtype[Any]]
@@ -13,6 +17,7 @@ NS_PER_S = 1_000_000_000
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # Lets sums vectorise, but keeps NaN and infinity meaningful.
 _FASTMATH = {"reassoc", "contract", "nsz", "arcp"}
+_FINGERPRINTS: dict[str, str] = {}  # by the name of a module with kernels
 
 
 def kernel(function: _Function) -> _Function:
@@ -20,7 +25,24 @@ def kernel(function: _Function) -> _Function:
     compiled = numba.njit(nogil=True, error_model="numpy", fastmath=_FASTMATH)(function)
     with contextlib.suppress(RuntimeError):  # neither the package nor the user's cache is writable: compile each time
         compiled.enable_caching()
+        # By itself numba watches only the kernel's own file, and would run stale code after a change in another.
+        compiled._cache._cache_file._source_stamp = _fingerprint(function.__globals__)
     return cast(_Function, compiled)
+
+
+def _fingerprint(namespace: dict[str, Any]) -> str:
+    """Of a module's source, and of the kernels and numbers that it has imported."""
+    if (name := namespace["__name__"]) not in _FINGERPRINTS:
+        parts = [Path(namespace["__file__"]).read_text("utf-8"), *sorted(_FASTMATH)]
+        for value in namespace.values():
+            if isinstance(value, ModuleType):
+                parts.append(_FINGERPRINTS.get(value.__name__, ""))
+            elif numba.extending.is_jitted(value):
+                parts.append(_FINGERPRINTS.get(value.py_func.__module__, ""))
+            elif isinstance(value, int | float | np.dtype):
+                parts.append(repr(value))
+        _FINGERPRINTS[name] = hashlib.sha256("\n".join(parts).encode()).hexdigest()
+    return _FINGERPRINTS[name]
 
 
 def normalised(vectors: Array) -> Array:

@@ -1,0 +1,21 @@
+"""The cache of compiled kernels."""
+
+import subprocess
+import sys
+
+_HEAD = "from d2swarm_core.arrays import kernel\n"
+
+
+def test_a_kernel_is_compiled_anew_just_when_something_that_it_uses_has_changed(tmp_path):
+    def result(inner, constant):
+        (tmp_path / "constants.py").write_text(f"SCALE = {constant}\n")
+        (tmp_path / "inner.py").write_text(f"{_HEAD}@kernel\ndef value():\n    return {inner}\n")
+        script = "from outer import scaled; print(scaled(), sum(scaled.stats.cache_hits.values()))"
+        return subprocess.check_output([sys.executable, "-B", "-c", script], cwd=tmp_path, text=True).split()
+
+    imports = "import inner\nfrom constants import SCALE\n"
+    (tmp_path / "outer.py").write_text(f"{_HEAD}{imports}@kernel\ndef scaled():\n    return SCALE * inner.value()\n")
+    assert result(1, 10) == ["10", "0"]
+    assert result(1, 10) == ["10", "1"]
+    assert result(2, 10) == ["20", "0"]
+    assert result(2, 30) == ["60", "0"]
