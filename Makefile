@@ -7,7 +7,7 @@ ROS_FROM_PYPI := $(if $(ROS_DISTRO),,$(filter Linux-x86_64,$(shell uname -s)-$(s
 # Demos keep DDS on this computer, and out of the domain that robots use by default.
 ON_THIS_COMPUTER := ROS_AUTOMATIC_DISCOVERY_RANGE=LOCALHOST ROS_DOMAIN_ID=87
 
-.PHONY: demo demo-ros test test-packaging lint bench ros clean-kernels
+.PHONY: demo demo-ros test test-packaging lint bench ros kernels
 
 demo: $(VENV)/.product
 	$(BIN)/d2swarm demo --out out/demo
@@ -16,7 +16,8 @@ demo-ros: ros
 	$(BIN)/d2swarm sim room --out out/demo-ros/recordings --drones 2 --seconds 20
 	$(ON_THIS_COMPUTER) $(BIN)/d2swarm up out/demo-ros/recordings/uav[12] --out out/demo-ros
 
-test: lint ros
+test: $(VENV)/.dev $(VENV)/.ros
+	$(MAKE) --jobs --no-print-directory lint ros kernels
 	.ci/system-packages ip:iproute2 nft:nftables
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
@@ -33,9 +34,9 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.bench ros
 	$(BIN)/python benchmarks/run.py $(CASES)
 
-# numba's cache does not notice a change in a kernel that another file calls.
-clean-kernels:
-	find d2swarm_* -name '*.nb[ic]' -delete
+# Otherwise each test process would compile the same kernels.
+kernels: $(VENV)/.product
+	$(BIN)/python test/compile_kernels.py
 
 # ROS 2, and our messages built for it.
 ros: $(VENV)/.ros

@@ -11,6 +11,7 @@ from d2swarm_core.messages.artifacts import ARTIFACTS, Artifact
 from d2swarm_core.messages.graph import LOOP_EDGES, TRAJECTORIES, LoopEdge, Trajectory
 from d2swarm_core.messages.odometry import KEYFRAMES, Keyframe
 from d2swarm_core.messages.status import Level
+from d2swarm_core.ply import point_cloud
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
 from d2swarm_lio.loops.matching import match_scan
@@ -24,15 +25,6 @@ _PERIOD_NS = 3 * NS_PER_S  # between attempts
 _NEIGHBOURS = 2  # on each side of a place, whose clouds are added to its own
 _MAP_VOXEL_M = 0.1
 _MAP_BATCH = 100  # places
-_PLY_HEADER = """ply
-format binary_little_endian 1.0
-comment d2swarm point-cloud map, format 1: metres, in the frame of final.tum
-element vertex {}
-property float x
-property float y
-property float z
-end_header
-"""
 
 
 class ScanLoops(Component):
@@ -65,8 +57,7 @@ class ScanLoops(Component):
             batch = np.concatenate([lie.transform(T, place.points) for T, place in placed[start : start + _MAP_BATCH]])
             points = np.concatenate([points, thinned(batch, _MAP_VOXEL_M).astype(np.float32)])
         if len(points):
-            data = _PLY_HEADER.format(len(points)).encode() + points.astype("<f4").tobytes()
-            self.publish(ARTIFACTS, Artifact("map.ply", data))
+            self.publish(ARTIFACTS, Artifact("map.ply", point_cloud(points, "point-cloud map")))
 
     def _on_trajectory(self, trajectory: Trajectory) -> None:
         if trajectory.drone == self.drone_id:
