@@ -1,11 +1,16 @@
 """A match with a teammate: whether to believe it, and its landmarks in the window."""
 
+from typing import Literal
+
 import numpy as np
 
 from d2swarm_core import lie
 from d2swarm_core.alignment import UncertainPose, around, moved
 from d2swarm_core.arrays import Array
+from d2swarm_core.component import Component
 from d2swarm_core.messages.matches import TeammateMatch
+from d2swarm_core.messages.status import Level
+from d2swarm_core.teammates import TeammateTracker
 from d2swarm_vins.admm.tables import SIGHTING, joined
 from d2swarm_vins.admm.window import Window
 
@@ -34,22 +39,26 @@ def measured_alignment(match: TeammateMatch, T_odom_keyframe: Array) -> Uncertai
     return UncertainPose(T, moved(match.covariance, T_odom_teammate))
 
 
-class Gate:
-    """Keeps out matches that contradict what is known of one teammate, until several tell the same story."""
+class Gatekeeper:
+    """Keeps out matches that contradict what is known of a teammate, until several tell the same story."""
 
-    def __init__(self) -> None:
-        self._doubted: list[UncertainPose] = []
+    def __init__(self, owner: Component, teammates: TeammateTracker) -> None:
+        self._owner, self._teammates = owner, teammates
+        self._doubted: dict[int, list[UncertainPose]] = {}
 
-    def agrees(self, known: UncertainPose, new: UncertainPose, place: Array) -> bool:
-        agrees = known.distance(new.widened(around(place, _TOLERANCE))) < _GATE
-        if agrees:
-            self._doubted.clear()
-        return agrees
-
-    def overturns(self, new: UncertainPose, place: Array) -> bool:
-        new = new.widened(around(place, _TOLERANCE))
-        self._doubted = [*(old for old in self._doubted if old.distance(new) < _GATE), new]
-        return len(self._doubted) >= _WITNESSES
+    def judge(self, teammate: int, measured: UncertainPose, place: Array) -> Literal["agrees", "ignored", "overturns"]:
+        if not measured.is_sound():
+            return "ignored"
+        known, new = self._teammates.alignment(teammate), measured.widened(around(place, _TOLERANCE))
+        doubted = self._doubted.pop(teammate, [])
+        if known is None or known.distance(new) < _GATE:
+            return "agrees"
+        self._doubted[teammate] = [*(old for old in doubted if old.distance(new) < _GATE), new]
+        if len(self._doubted[teammate]) < _WITNESSES:
+            self._owner.report("match", f"Ignored a match with uav{teammate} that contradicts where it is.")
+            return "ignored"
+        self._owner.report("teammate", f"uav{teammate} is not where it was thought to be.", Level.WARNING)
+        return "overturns"
 
 
 def add_landmarks(window: Window, match: TeammateMatch, copy: int) -> None:

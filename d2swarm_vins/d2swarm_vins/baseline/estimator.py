@@ -1,6 +1,5 @@
 """Variable-baseline stereo as a component. `_on_frame` and `_run_round` are the main steps."""
 
-from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +7,6 @@ import numpy as np
 from d2swarm_core import imu, lie, teammates
 from d2swarm_core.alignment import UncertainPose, around
 from d2swarm_core.arrays import NS_PER_S, Array
-from d2swarm_core.component import Component
 from d2swarm_core.messages.artifacts import METRICS, Metric
 from d2swarm_core.messages.baseline import (
     FORMATION_PLANS,
@@ -25,10 +23,9 @@ from d2swarm_core.messages.baseline import (
     starts_period,
 )
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY, Keyframe, Odometry
-from d2swarm_core.messages.sensors import IMU, ImuSamples
 from d2swarm_core.messages.status import Level
 from d2swarm_core.messages.teammates import MAP_FRAME, MapFrame
-from d2swarm_core.messages.tracks import TRACKS, Tracks
+from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
 from d2swarm_vins.baseline import bootstrap, bundle
@@ -37,30 +34,28 @@ from d2swarm_vins.baseline.local_map import LocalMap
 from d2swarm_vins.baseline.partner import Partner
 from d2swarm_vins.baseline.tracker import PoseTracker
 from d2swarm_vins.baseline.window import Key, View, Window
+from d2swarm_vins.component import CameraEstimator
 
-_IMU_LAG_NS = 12_000_000  # a frame waits for the IMU only if the newest sample is older than this
-_MAX_WAITING_FRAMES = 40
 _ROUND_NS = 140_000_000
 _BLIND_NS = 2 * NS_PER_S  # how long the IMU alone may carry the pose
 _RANGE_LAG_S = 2.0
 _AGREEMENT_RAD = 1e-3  # of the two maps; times the depth for positions
 
 
-class VariableBaseline(Component):
+class VariableBaseline(CameraEstimator):
     publishes = (
         *(ODOMETRY, KEYFRAMES, MAP_FRAME, SETPOINTS, METRICS, PAIR_ROUNDS.outgoing, FORMATION_PLANS.outgoing),
         *teammates.TeammateTracker.publishes,
     )
 
     def __init__(self, drone_id: int, rig: Rig, settings: Settings) -> None:
-        super().__init__(drone_id, rig, settings)
+        super().__init__(drone_id, rig, settings, imu.ImuBuffer())
         self._T_imu_camera = rig.cameras[0].T_imu_camera
         antenna = lie.transform(lie.inverse(self._T_imu_camera), np.array(settings.baseline.antenna_m))
         self._weight = rig.cameras[0].lens.pixels_per_radian / settings.vins.pixel_sigma
-        self._samples, self._window = imu.ImuBuffer(), Window(drone_id, antenna)
+        self._window = Window(drone_id, antenna)
         self._partner, self._teammates = Partner(self._window), teammates.TeammateTracker(self)
         self._formation = FormationController(settings.baseline)
-        self._waiting: deque[Tracks] = deque(maxlen=_MAX_WAITING_FRAMES)
         self.map: LocalMap | None = None
         self.tracker: PoseTracker | None = None  # there is one whenever there is a map
         self._session = self._keyframe_ns = self._round_ns = self._plan_ns = 0
@@ -68,8 +63,6 @@ class VariableBaseline(Component):
         self._obstacle = "no keyframe has come from the front-end"
         self._has_ranges, self._told_of_clock = True, False
         self._strangers: set[int] = set()
-        self.subscribe(IMU, self._on_imu)
-        self.subscribe(TRACKS, self._on_tracks)
         self.subscribe(RANGES, self._on_range)
         self.subscribe(GOALS, self._on_goal)
         self.subscribe(PAIR_SIGHTINGS, self._on_sightings)
@@ -158,7 +151,7 @@ class VariableBaseline(Component):
 
     def _lose(self, reason: str) -> None:
         if self.map:
-            self.report("lost", f"Tracking is lost: {reason}. Starting again from the last pose.", Level.ERROR)
+            self._report_loss(reason)
         self.map, self.tracker, self._obstacle, self._formation.goal = None, None, reason, None
         self._partner.forget_duals()
 
@@ -248,21 +241,6 @@ class VariableBaseline(Component):
             weight = found.focal_px / self.settings.vins.pixel_sigma
             self._window.views[key] = View(found.track_ids, found.bearings, weight)
 
-    def _on_imu(self, samples: ImuSamples) -> None:
-        self._samples.add(samples)
-        self._process_waiting()
-
-    def _on_tracks(self, tracks: Tracks) -> None:
-        self._waiting.append(tracks)
-        self._process_waiting()
-
-    def _process_waiting(self) -> None:
-        while self._waiting and len(self._samples) and self._waiting[0].t_ns <= self._samples.newest_ns + _IMU_LAG_NS:
-            try:
-                self._on_frame(self._waiting.popleft())
-            except np.linalg.LinAlgError:
-                self._lose("the solver broke down")
-
     def warm_up(self) -> None:
         imu.warm_up()
         teammates.warm_up()
@@ -270,11 +248,7 @@ class VariableBaseline(Component):
         empty.update()
         bundle.adjust(empty, {}, 1.0, 1.0)
 
-    def waiting_for(self) -> list[str]:
-        if not len(self._samples):
-            return ["odometry has not started: no IMU sample has arrived"]
-        if len(self._waiting) == _MAX_WAITING_FRAMES:
-            return ["the IMU is far behind the images: it has stopped, or has another clock"]
+    def _obstacles(self) -> list[str]:
         if self.map is None:
             return [f"odometry has not started: {self._obstacle}"]
         if not self._partner.shares(self.map.id):
