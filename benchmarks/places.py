@@ -86,7 +86,7 @@ def extractors():
         if file.exists():
             figures += _by_looks(name, {setting: kind, f"{setting}_model": str(file)})
         else:
-            figures.append(Figure(f"{name}: no model file was at hand", None))
+            figures.append(Figure(f"{name} (no model file was at hand): right edges", None))
     return figures
 
 
