@@ -15,7 +15,7 @@ from d2swarm_core.messages.teammates import TEAMMATE_POSES
 from d2swarm_core.topics import Topic
 from d2swarm_lio.odometry.clusters import Clusters
 from d2swarm_lio.odometry.filter import LidarFilter
-from d2swarm_lio.odometry.outputs import Keyframes, odometry_of, rates
+from d2swarm_lio.odometry.outputs import Easing, Keyframes, odometry_of, rates
 from d2swarm_lio.odometry.state import integrate
 from d2swarm_lio.odometry.sweep import Sweep
 from d2swarm_lio.swarm.frames import FrameSharing
@@ -42,18 +42,20 @@ class Session:
         self.observer = Observer(drone_id, own)
         self.frames = FrameSharing(drone_id, self.id, self.observer)
         self._drone_id, self._imu, self._publish, self._report = drone_id, imu, publish, report
-        self._team, self._keyframes = self.observer.team, Keyframes(self.id)
+        self._team, self._keyframes, self._easing = self.observer.team, Keyframes(self.id), Easing(self.id)
         self._next_state_s = self._next_frames_s = 0.0
         self._state_period_s, self._lossy_until_s = _SHORTEST_STATE_PERIOD_S, -np.inf
         self._has_new_sightings = False
 
     def step(self, sweep: Sweep) -> None:
-        own, t = self.own, self._team.seconds(sweep.t_ns)
+        own, t, was_degenerate = self.own, self._team.seconds(sweep.t_ns), self.own.degenerate
         clusters = own.register(sweep, self._imu.steps(own.state.t_ns, sweep.t_ns))
         turn_rate, acceleration = rates(own.state, self._imu)
         drones = self._observe_teammates(clusters, acceleration, t)
         own.extend_map(drones)
-        self._publish(ODOMETRY, odometry_of(own, self.id, turn_rate, acceleration))
+        if was_degenerate:
+            self._easing.hold_back(own.state.position - own.predicted.position)
+        self._publish(ODOMETRY, self._easing.eased(odometry_of(own, self.id, turn_rate, acceleration)))
         if keyframe := self._keyframes.take(own):
             self._publish(KEYFRAMES, keyframe)
             if edge := self.frames.sighting_edge(keyframe, t):

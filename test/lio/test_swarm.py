@@ -129,13 +129,24 @@ def test_a_drone_leaves_and_rejoins_in_a_new_frame_over_a_poor_radio():
     assert rms(errors[errors[:, 2] > START_NS / 1e9 + 11, 3]) < 0.1
 
 
-def test_a_teammate_holds_a_drone_in_a_smooth_corridor():
-    def with_a_bump(drone, messages):
-        """The accelerometer's bias steps inside the corridor, where only teammates can tell."""
-        for message in messages:
-            is_bumped = drone.id == 1 and not isinstance(message, Scan) and message.t_ns[0] > START_NS + 18 * 10**9
-            yield replace(message, accel=message.accel + np.array([0.05, 0, 0])) if is_bumped else message
+def with_a_bump(drone, messages):
+    """The accelerometer's bias steps inside the corridor, where only teammates can tell."""
+    for message in messages:
+        is_bumped = drone.id == 1 and not isinstance(message, Scan) and message.t_ns[0] > START_NS + 18 * 10**9
+        yield replace(message, accel=message.accel + np.array([0.05, 0, 0])) if is_bumped else message
 
+
+def test_a_drone_that_is_sighted_again_is_eased_back_without_a_jump():
+    radio = RadioSettings(partitions=[{"start_s": 20, "end_s": 24, "drones": (1,)}])
+    drones = corridor(2, 28, points=8000)
+    odometry = fly(drones, settings=LIGHT.model_copy(update={"radio": radio}), edit=with_a_bump)[0].heard[ODOMETRY]
+    true = drones[0].flight.poses(np.array([it.t_ns for it in odometry]))
+    errors = (true[0] @ lie.inverse(odometry[0].T_odom_imu) @ [it.T_odom_imu for it in odometry] - true)[:, :3, 3]
+    assert np.linalg.norm(np.diff(errors, axis=0), axis=1).max() < 0.08
+    assert np.abs(errors[:, 0]).max() > 0.2 > 2 * abs(errors[-1, 0])
+
+
+def test_a_teammate_holds_a_drone_in_a_smooth_corridor():
     drones = corridor(2, 28, points=8000)
     (alone,) = fly(drones[:1], solo=True, settings=LIGHT, edit=with_a_bump)
     held = fly(drones, settings=LIGHT, edit=with_a_bump)[0]

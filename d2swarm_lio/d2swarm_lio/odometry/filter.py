@@ -29,6 +29,7 @@ class LidarFilter:
         self.state = state
         self.map = PlaneMap(map_voxels)
         self.points = np.empty((0, 3))  # of the last scan, deskewed, in the IMU's frame
+        self.predicted = state  # by the IMU alone, at the last scan
         self.degenerate = False
         self.travelled_m = 0.0
         self.drift_m2 = 0.0  # the variance that the position has gathered against the first part of the map
@@ -45,6 +46,7 @@ class LidarFilter:
         """Move the state to the sweep's end, by the IMU's steps and the points. Returns the reflective objects seen."""
         doubt_m2 = self.doubt_m2
         self.state, path = predict(self.state, steps, sweep.t_ns, self._noise)
+        self.predicted = self.state
         times, poses = lidar_path(path, steps, self._T_imu_lidar)
         self.points = deskew(sweep.surface, times, poses)
         if self.map.size:

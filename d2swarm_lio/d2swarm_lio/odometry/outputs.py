@@ -1,6 +1,7 @@
 """The filter's state as messages: odometry at each scan, and a keyframe now and then."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ _TURN_SPAN_NS, _ACCELERATION_SPAN_NS = 20_000_000, 100_000_000  # long enough to
 _KEYFRAME_M, _KEYFRAME_COSINE = 1.0, math.cos(math.radians(40))
 _SHORTEST_GAP_NS, _LONGEST_GAP_NS = NS_PER_S // 2, 5 * NS_PER_S
 _DRIFT_SHAPE = np.diag(np.repeat([DRIFT_LEVER_M**-2, 1.0], 3))
+_EASING_SPEED = 0.5  # m/s
 _LEAST_STEP_VARIANCES = np.diag(np.repeat([0.001, 0.003], 3) ** 2)
 
 
@@ -41,6 +43,27 @@ def odometry_of(own: LidarFilter, session: int, turn_rate: Array, acceleration: 
         covariance=state.covariance[:6, :6] + own.drift_m2 * _DRIFT_SHAPE,
         velocity_covariance=state.covariance[VELOCITY, VELOCITY].copy(),
     )
+
+
+class Easing:
+    """The odom frame never jumps: what corrects a drone that has drifted is held back, and eased in."""
+
+    def __init__(self, t_ns: int) -> None:
+        self._t_ns, self._held_back = t_ns, np.zeros(3)
+
+    def hold_back(self, correction: Array) -> None:
+        self._held_back = self._held_back + correction
+
+    def eased(self, odometry: Odometry) -> Odometry:
+        step_m, self._t_ns = _EASING_SPEED * (odometry.t_ns - self._t_ns) / NS_PER_S, odometry.t_ns
+        if (distance_m := math.hypot(*self._held_back)) <= step_m:
+            self._held_back = np.zeros(3)
+            return odometry
+        self._held_back = self._held_back * (1 - step_m / distance_m)
+        T, covariance = odometry.T_odom_imu.copy(), odometry.covariance.copy()
+        T[:3, 3] -= self._held_back
+        covariance[3:, 3:] += np.outer(self._held_back, self._held_back)
+        return replace(odometry, T_odom_imu=T, covariance=covariance)
 
 
 class Keyframes:
