@@ -1,0 +1,71 @@
+"""What a release has promised. 0.1.0 wrote the files here, from its simulator: add to them, but never edit them."""
+
+import dataclasses
+import inspect
+import shutil
+from pathlib import Path
+
+import numpy as np
+import typer
+
+import d2swarm
+from d2swarm_core.codec.layout import DEFINITIONS
+from d2swarm_core.settings.loading import load_settings
+from d2swarm_tools import cli
+from d2swarm_tools.report.page import write_report
+from d2swarm_tools.simulation.scenarios import simulate
+
+_HERE = Path(__file__).parent
+
+
+def interface():
+    """A line for each name that a user's program may rely on."""
+    for name in d2swarm.__all__:
+        item = getattr(d2swarm, name)
+        yield f"api {name}"
+        if dataclasses.is_dataclass(item):
+            yield from (f"api {name}.{field.name}" for field in dataclasses.fields(item))
+            continue
+        methods = {f"{name}.{key}": it for key, it in vars(item).items() if key == "__init__" or key[0] != "_"}
+        for title, function in (methods or {name: item}).items():
+            for k, it in enumerate(
+                inspect.signature(function).parameters.values() if inspect.isfunction(function) else ()
+            ):
+                yield f"api {title} {it.name}" + ("" if it.kind is it.KEYWORD_ONLY else f" at {k}")
+    for name, command in typer.main.get_command(cli._application([])).commands.items():
+        yield from (f"command {name} {flag}" for it in command.params for flag in (*it.opts, *it.secondary_opts))
+    for file in sorted(DEFINITIONS.glob("*.msg")):
+        fields = [line.partition("#")[0].split() for line in file.read_text("utf-8").splitlines()]
+        yield from (f"message {file.stem} {' '.join(field)}" for field in fields if field)
+
+
+def test_every_released_name_is_still_there():
+    assert set((_HERE / "interface.txt").read_text("utf-8").splitlines()) - set(interface()) == set()
+
+
+def test_a_file_with_every_released_setting_loads():
+    assert load_settings(_HERE / "settings_1.yaml", ()).comm.mode == "compact"
+
+
+def test_a_run_folder_of_format_1_opens_whole(tmp_path):
+    folder = shutil.copytree(_HERE / "run_1", tmp_path / "run")
+    drones = d2swarm.load_run(folder)
+    assert list(drones) == [1, 2] and drones[1].summary["frames"] == 60
+    for file, trajectory in (
+        ("uav1/odometry.tum", drones[1].odometry),
+        ("uav2/final.tum", drones[2].final),
+        ("uav1/teammates/uav2.tum", drones[1].teammates[2]),
+    ):
+        rows = np.loadtxt(folder / file)
+        np.testing.assert_allclose(trajectory.t_ns / 1e9, rows[:, 0], rtol=0, atol=1e-6)
+        np.testing.assert_array_equal(trajectory.poses[:, :3, 3], rows[:, 1:4])
+    assert "Odometry has started" in write_report(folder).read_text("utf-8")
+
+
+def test_a_flight_localises_in_a_map_of_format_1(tmp_path):
+    recordings = simulate("room", tmp_path, 2, 3)
+    later = d2swarm.replay(recordings[1:], tmp_path / "run", settings={"pgo.load_map": str(_HERE / "room_1.map")})[1]
+    earlier = d2swarm.load_run(_HERE / "run_1")[2]
+    _, now, then = np.intersect1d(later.final.t_ns, earlier.final.t_ns, return_indices=True)
+    assert len(now) > 2 and later.summary["map_id"] < 0
+    np.testing.assert_allclose(later.final.poses[now], earlier.final.poses[then], atol=0.05)
