@@ -31,7 +31,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
 
-bench: $(VENV)/.bench ros
+bench: $(VENV)/.dev ros
 	$(BIN)/python benchmarks/run.py $(CASES)
 
 # Otherwise each test process would compile the same kernels.
@@ -58,6 +58,6 @@ $(VENV)/.dev: $(VENV)/.product
 	$(INSTALL) --editable '.[dev]'
 	touch $@
 
-$(VENV)/.bench $(VENV)/.colcon: $(VENV)/.%: $(VENV)/.dev $(VENV)/.ros
-	$(INSTALL) --editable '.[$*]'
+$(VENV)/.colcon: $(VENV)/.dev $(VENV)/.ros
+	$(INSTALL) --editable '.[colcon]'
 	touch $@

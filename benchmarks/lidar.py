@@ -1,14 +1,25 @@
 """LiDAR drones: alone beside rko-lio, together, in a corridor, forty in a forest, and on real scans."""
 
 import json
-import os
 import statistics
 import subprocess
 import sys
 
 import numpy as np
 
-from harness import DATA, SHARED, Figure, case, named_set, run, scratch, shared_tool, simulated_set, yardstick_ms
+from harness import (
+    DATA,
+    SHARED,
+    Figure,
+    cached,
+    case,
+    named_set,
+    run,
+    scratch,
+    shared_tool,
+    simulated_set,
+    yardstick_ms,
+)
 
 _WRONG_M = 0.5  # a sighting further from the drone that it names is of something else
 
@@ -27,7 +38,7 @@ def lidar_solo():
 @case
 def lidar_peer():
     """rko-lio (C++) on the same recordings, on one thread, with 0.25 m voxels."""
-    command = [os.environ.get("RKO_LIO_PYTHON", sys.executable), "-B", SHARED / "tools/peer_lio.py"]
+    command = [cached("rko_lio", _install_peer) / "bin/python", "-B", SHARED / "tools/peer_lio.py"]
     before_ms = yardstick_ms()
     printed = [subprocess.check_output([*command, bag], text=True) for bag in named_set("lidar")]
     results, unit_ms = [json.loads(text.splitlines()[-1]) for text in printed], (before_ms + yardstick_ms()) / 2
@@ -35,6 +46,14 @@ def lidar_peer():
         Figure("mean ATE", statistics.fmean(it["ate_m"] for it in results), "m"),
         Figure("CPU per scan", statistics.fmean(it["cpu_ms_per_scan"] for it in results) / unit_ms, "yardsticks"),
     ]
+
+
+def _install_peer(folder):
+    """In an environment of its own, since it wants other versions of our dependencies."""
+    subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+    subprocess.run(
+        [folder / "bin/python", "-m", "pip", "install", "-q", "rko-lio==0.4.0", "rosbags", "scipy"], check=True
+    )
 
 
 @case
