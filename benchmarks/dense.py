@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from harness import Figure, case, run, simulated_set
+from harness import Figure, case, named_set, run, simulated_set
 
 
 @case
@@ -32,4 +32,16 @@ def dense_room():
         Figure("share within 0.1 m of a true surface", near, at_least=0.9),
         Figure("CPU per keyframe", result.yardsticks("dense") * frames_per_keyframe, "yardsticks", at_most=5),
         Figure("submaps sent by the busiest drone, over the 40 s of replay", sent / 40e3, "kB/s", at_most=10),
+    ]
+
+
+@case
+def dense_lidar():
+    """One LiDAR drone for 30 s, rendered, `--dense`. It fuses five scans a second, however rare its keyframes are."""
+    result = run([f"{named_set('lidar')[1]}@0:30"], "--dense")
+    (drone,) = result.run.drones
+    scans_per_keyframe = drone.summary["frames"] / len(drone.final.t_ns)
+    return [
+        Figure("CPU per scan", result.yardsticks("dense"), "yardsticks"),
+        Figure("CPU per keyframe", result.yardsticks("dense") * scans_per_keyframe, "yardsticks"),
     ]

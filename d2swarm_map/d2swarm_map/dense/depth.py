@@ -14,12 +14,12 @@ from d2swarm_core.messages.sensors import Scan
 from d2swarm_core.rig import Camera, Rig
 from d2swarm_map.dense.surfels import COLUMNS, GREY, NORMAL, POSITION, WEIGHT
 
-_WIDTH, _HEIGHT, _DISPARITIES = 480, 320, 80  # of the rectified images of one pair; several pairs share these pixels
+_WIDTH, _HEIGHT, _DISPARITIES = 416, 280, 80  # of the rectified images of one pair; several pairs share these pixels
 _MAX_AXIS_ANGLE, _MAX_HALF_FIELD = math.radians(100), math.radians(50)
 _MIN_BASELINE_M, _MIN_OVERLAP = 0.02, 0.3
 _DISPARITY_SIGMA = 0.2  # pixels
 _MAX_SIGMA, _MAX_DEPTH = 3.0, 120  # in voxels: points that are less certain, or further, are left out
-_STRIDE = 2
+_SCOUT_SHRINK = 4
 _LIDAR_RANGE_M = (0.5, 30.0)
 _LIDAR_WEIGHT = 0.5
 
@@ -39,10 +39,19 @@ class StereoPair:
         rows, columns = np.indices((height, width))
         rays = np.dstack([columns - width / 2, rows - height / 2, np.full(rows.shape, self._focal)]) / self._focal
         self._maps, seen = zip(*(self._map(camera, rays) for camera in (left, right)), strict=True)
-        self._rays = rays[::_STRIDE, ::_STRIDE].copy()
+        self._rays, self._most_disparities = rays.astype(np.float32), _whole_blocks(_DISPARITIES * scale)
+        self._scout = cv2.StereoSGBM_create(
+            numDisparities=_whole_blocks(self._most_disparities / _SCOUT_SHRINK),
+            blockSize=3,
+            P1=72,
+            P2=576,
+            uniquenessRatio=15,
+            speckleWindowSize=10,
+            speckleRange=1,
+            mode=cv2.STEREO_SGBM_MODE_SGBM_3WAY,
+        )
         self._seen = cv2.erode((seen[0] & seen[1]).astype(np.uint8), np.ones((7, 7), np.uint8)) > 0
         self._matcher = cv2.StereoSGBM_create(
-            numDisparities=16 * math.ceil(_DISPARITIES * scale / 16),
             blockSize=5,
             P1=200,
             P2=1600,
@@ -63,18 +72,29 @@ class StereoPair:
             cv2.remap(image, *map_, cv2.INTER_LINEAR) for image, map_ in zip(images, self._maps, strict=True)
         )
         right = cv2.convertScaleAbs(right, alpha=left[self._seen].mean() / max(right[self._seen].mean(), 1.0))
-        sparse = np.s_[::_STRIDE, ::_STRIDE]
-        disparities = self._matcher.compute(left, right)[sparse] / 16 * self._seen[sparse]
-        return [self._triangulate(disparities, left[sparse], voxel_m) for voxel_m in voxel_sizes]
+        self._matcher.setNumDisparities(self._disparities_needed(left, right))
+        sixteenths = self._matcher.compute(left, right) * self._seen
+        return [self._triangulate(sixteenths, left, voxel_m) for voxel_m in voxel_sizes]
 
-    def _triangulate(self, disparities: Array, greys: Array, voxel_m: float) -> Array:
+    def _disparities_needed(self, left: Array, right: Array) -> int:
+        """Matching costs as much as its range, so a glance at small images finds how near the nearest thing is."""
+        shrink = 1 / _SCOUT_SHRINK
+        small = (cv2.resize(it, None, fx=shrink, fy=shrink, interpolation=cv2.INTER_AREA) for it in (left, right))
+        nearest = np.quantile(self._scout.compute(*small), 0.997) / 16
+        return min(_whole_blocks(_SCOUT_SHRINK * (max(nearest, 0.0) + 1.5)), self._most_disparities)
+
+    def _triangulate(self, sixteenths: Array, greys: Array, voxel_m: float) -> Array:
         reach = self._focal * self._baseline_m
         least = max(math.sqrt(reach * _DISPARITY_SIGMA / (_MAX_SIGMA * voxel_m)), reach / (_MAX_DEPTH * voxel_m))
-        valid = disparities > least
-        depths, rays = reach / disparities[valid], self._rays[valid] @ self._T_imu_view[:3, :3].T
-        sigmas, footprints = depths**2 * _DISPARITY_SIGMA / reach / voxel_m, _STRIDE * depths / self._focal / voxel_m
+        stride = min(
+            max(int(voxel_m * self._focal * least / reach + 0.5), 2), 3
+        )  # a ray in each voxel, at the furthest
+        sparse = np.s_[::stride, ::stride]
+        valid = sixteenths[sparse] > 16 * least
+        depths, rays = 16 * reach / sixteenths[sparse][valid], self._rays[sparse][valid] @ self._T_imu_view[:3, :3].T
+        sigmas, footprints = depths**2 * _DISPARITY_SIGMA / reach / voxel_m, stride * depths / self._focal / voxel_m
         weights = np.minimum(footprints, 1.0) ** 2 / (1 + sigmas**2)  # so that one near view weighs about 1 in a voxel
-        return _surfels(self._T_imu_view[:3, 3], rays * depths[:, None], greys[valid], weights)
+        return _surfels(self._T_imu_view[:3, 3], rays * depths[:, None], greys[sparse][valid], weights)
 
     def _map(self, camera: Camera, rays: Array) -> tuple[tuple[Array, Array], Array]:
         R_camera_view = camera.T_imu_camera[:3, :3].T @ self._T_imu_view[:3, :3]
@@ -83,6 +103,11 @@ class StereoPair:
         mask = np.ones((camera.height, camera.width), np.uint8) if camera.mask is None else camera.mask
         seen = cv2.remap(mask, pixels, None, cv2.INTER_NEAREST) > 0
         return cv2.convertMaps(pixels, None, cv2.CV_16SC2), seen & (rays @ R_camera_view[2] > 0)
+
+
+def _whole_blocks(disparities: float) -> int:
+    """OpenCV searches in blocks of 16."""
+    return 16 * math.ceil(disparities / 16)
 
 
 def stereo_pairs(rig: Rig) -> list[StereoPair]:
