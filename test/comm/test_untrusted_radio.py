@@ -11,6 +11,7 @@ from d2swarm_core.messages.radio import Packet
 from d2swarm_core.messages.teammates import DRONE_STATES
 from d2swarm_core.settings import Settings
 from d2swarm_core.topics import CHANNELS
+from garbling import damaged
 from radio_bench import Air, state
 
 
@@ -19,21 +20,6 @@ def pair(**comm):
     one, two = air.add(1, **comm), air.add(2, **comm)
     air.run(1, states=True)
     return air, one, two
-
-
-def damaged(data, rng):
-    data = bytearray(data)
-    start = rng.integers(len(data))
-    match rng.integers(4):
-        case 0:
-            data[start] ^= 1 << rng.integers(8)
-        case 1:
-            del data[start:]
-        case 2:
-            data[start : start + 8] = rng.bytes(rng.integers(16))
-        case _:
-            data[start : start + 4] = b"\xff\xff\xff\x7f"
-    return bytes(data)
 
 
 def test_ten_thousand_damaged_packets_change_nothing():

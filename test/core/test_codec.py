@@ -85,6 +85,7 @@ def test_a_pose_is_position_then_quaternion():
     [
         ({"covariances": np.full((2, 6, 6), np.nan)}, "covariances holds nan"),
         ({"covariances": np.full((2, 6, 6), -1e200)}, "covariances holds"),
+        ({"covariances": np.full((2, 6, 6), 1e20)}, "covariances holds"),  # its square overflows single precision
         ({"covariances": np.zeros((3, 6, 6))}, "do not fill"),
         ({"T_imu_teammate": np.full((2, 4, 4), np.inf)}, "T_imu_teammate holds"),
     ],

@@ -50,7 +50,8 @@ def test_tracks_are_found_in_the_other_view_to_a_fraction_of_a_pixel(terrain, ca
 def test_another_place_gives_no_sightings_and_a_damaged_view_a_warning(terrain):
     matcher = matcher_at(terrain, 1, CAMERA, HERE)[0]
     view = matcher_at(Terrain(1), 2, CAMERA, HERE)[1]
-    assert len(matcher.receive(PAIR_VIEWS.incoming, view, 0)[0][1].track_ids) < 3
     for damaged in (replace(view, jpeg=view.jpeg[:50]), replace(view, jpeg=b""), replace(view, focal_px=0.0)):
         ((_, event),) = matcher.receive(PAIR_VIEWS.incoming, damaged, 0)
         assert "A view from uav2 is ignored" in event.text
+    assert len(matcher.receive(PAIR_VIEWS.incoming, view, 0)[0][1].track_ids) < 3
+    assert not matcher.receive(PAIR_VIEWS.incoming, view, 0), "a keyframe counts once"

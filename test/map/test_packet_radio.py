@@ -79,7 +79,7 @@ def test_bad_contents_are_refused_with_their_cause():
         "singular": contents.pack([unchecked(factors, step_roots=0 * factors.step_roots)]),
         "keyframe that it lacks": contents.pack([unchecked(factors, anchors=factors.anchors + 9)]),
         "does not join a keyframe of that drone": contents.pack([replace(edge, drone_a=3)]),
-        "vague": contents.pack([replace(edge, covariance=1e20 * np.eye(6))]),
+        "vague": contents.pack([replace(edge, covariance=1e10 * np.eye(6))]),
     }.items():
         paths, complaints = outcome(packed)
         assert not paths and len(complaints) == 1 and cause in complaints[0], cause

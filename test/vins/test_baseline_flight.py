@@ -34,6 +34,7 @@ from d2swarm_tools.replay import Drone, replay
 from d2swarm_vins.baseline.estimator import VariableBaseline
 from d2swarm_vins.baseline.partner import Partner
 from d2swarm_vins.baseline.window import Window
+from garbling import Garbler
 
 ANTENNA = np.array([0.1, 0.0, 0.2])
 
@@ -63,7 +64,9 @@ class TrueMatcher(Component):
 
 
 class Pair:
-    def __init__(self, seconds, *assignments, ranging=(1, 2), wrong=0.0, blind_s=(0, 0), outages=None):
+    def __init__(
+        self, seconds, *assignments, ranging=(1, 2), wrong=0.0, blind_s=(0, 0), outages=None, damaged_copies=0
+    ):
         settings = load_settings(
             None, ["baseline.range_sigma_m=0.02", f"baseline.antenna_m={ANTENNA.tolist()}", *assignments]
         )
@@ -73,7 +76,8 @@ class Pair:
 
         def build(i):
             rig, matcher = self.drones[i].rig, TrueMatcher(trackers[i], self.drones[3 - i], settings)
-            return {"vins": VariableBaseline(i, rig, settings), "matcher": matcher, "comm": Comm(i, rig, settings)}
+            parts = {"vins": VariableBaseline(i, rig, settings), "matcher": matcher, "comm": Comm(i, rig, settings)}
+            return parts | ({"garbler": Garbler(i, rig, settings, damaged_copies)} if damaged_copies else {})
 
         def messages(i):
             rng = np.random.default_rng(i)
@@ -180,3 +184,9 @@ def test_a_third_drone_a_misplaced_goal_and_a_range_on_another_clock_are_ignored
     assert "+60.0 s" in said(RANGES, UwbRange(60 * NS_PER_S, 2.0))
     assert "uav1 leads" in said(GOALS, Waypoint(0, np.zeros(3), 0.0))
     assert "not finite" in said(GOALS, Waypoint(0, np.zeros(3), np.nan))
+
+
+def test_damaged_copies_of_the_partners_rounds_do_not_shut_out_the_true_ones():
+    clean, spoilt = (Pair(4, damaged_copies=copies).heard[1][ODOMETRY] for copies in (0, 40))
+    assert len(spoilt) == len(clean) > 20
+    np.testing.assert_allclose(spoilt[-1].T_odom_imu, clean[-1].T_odom_imu, atol=0.01)

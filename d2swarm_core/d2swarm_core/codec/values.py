@@ -7,7 +7,7 @@ import numpy as np
 from d2swarm_core.arrays import Array, kernel
 from d2swarm_core.lie import from_quaternion, to_quaternion
 
-_LARGEST = 1e30  # products of a few such numbers stay finite
+_LARGEST = 1e15  # products of such numbers stay finite, in single precision too
 _FEW = 32  # up to here, a list is quicker than numpy
 
 

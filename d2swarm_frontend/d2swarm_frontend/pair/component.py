@@ -40,6 +40,7 @@ class PairMatcher(Component):
         self._images: deque[Images] = deque(maxlen=_KEPT)
         self._tracks: deque[Tracks] = deque(maxlen=_KEPT)
         self._keyframes: deque[_OwnKeyframe] = deque(maxlen=_KEPT)
+        self._matched: deque[int] = deque(maxlen=64)  # the other drone's keyframes; each counts once
         self._keyframe_ns = 0
         self.subscribe(KEYFRAME_IMAGES, self._on_images)
         self.subscribe(TRACKS, self._on_tracks)
@@ -68,13 +69,14 @@ class PairMatcher(Component):
 
     def _on_view(self, message: PairView) -> None:
         own = min(self._keyframes, key=lambda keyframe: abs(keyframe.t_ns - message.t_ns), default=None)
-        if own is None or abs(own.t_ns - message.t_ns) > _MAX_APART_NS:
+        if own is None or abs(own.t_ns - message.t_ns) > _MAX_APART_NS or message.keyframe in self._matched:
             return
         try:
             theirs = _unpacked(message)
         except InputError as error:
             self.report("match", f"A view from uav{message.sender} is ignored: {error}.", Level.WARNING)
             return
+        self._matched.append(message.keyframe)
         rows, bearings = find_bearings(own.view, own.bearings, theirs)
         found = PairSightings(message.sender, message.keyframe, theirs.focal_px, own.track_ids[rows], bearings)
         self.publish(PAIR_SIGHTINGS, found)

@@ -13,6 +13,7 @@ from d2swarm_vins.baseline.window import Key, Window
 
 _STEP = 0.8  # η; below 1, since the partner's dual variables are late
 _SILENT_NS = 3 * NS_PER_S
+_MOST_AHEAD_NS, _MOST_OFFSET_STEP_NS = NS_PER_S, NS_PER_S // 10
 _RANGES_SENT_NS = NS_PER_S // 2
 _MAX_KEYFRAMES = 64  # well above what two windows hold
 
@@ -26,8 +27,12 @@ class Partner:
 
     def receive(self, message: PairRound) -> None:
         window, latest = self._window, self.latest
-        if latest and message.sender_clock_ns <= latest.sender_clock_ns:
-            return  # overtaken on the way
+        if latest and (message.sender_clock_ns <= latest.sender_clock_ns or message.t_ns <= latest.t_ns):
+            return  # overtaken on the way, or repeated
+        if not -_SILENT_NS < message.t_ns - window.now_ns < _MOST_AHEAD_NS:
+            return  # a wild stamp would shut out the true rounds that follow
+        if latest and abs(message.t_ns - message.sender_clock_ns - window.partner_offset_ns) > _MOST_OFFSET_STEP_NS:
+            return  # if its clock was set, it is taken up again after a silence
         if len(message.keyframes) > _MAX_KEYFRAMES or message.sender_clock_ns < 0 or (message.depths_m <= 0).any():
             return
         if latest is None:
