@@ -37,6 +37,6 @@ def mesh_charts(run: Run) -> list[Chart]:
         "hoverinfo": "x+y+z",
     }
     flights = [line(i, *p.T[:2], width=4) | {"type": "scatter3d", "z": numbers(p[:, 2])} for i, p in paths.items()]
-    scene = {"aspectmode": "data", "camera": {"eye": {"x": -0.9, "y": -0.9, "z": 1.5}}}
+    scene = {"aspectmode": "data", "camera": {"eye": {"x": -1.1, "y": -1.1, "z": 1.5}, "center": {"z": -0.3}}}
     note = f"From {MESH}, cut off just above the highest drone. Drag to turn it."
     return [Chart("Surfaces", [surface, *flights], {"scene": scene}, note, "map")]
