@@ -21,7 +21,8 @@ from d2swarm_core.messages.teammates import (
     TeammatePoses,
 )
 
-SILENT_NS = 2 * NS_PER_S  # a teammate not heard for this long is no longer reported
+SILENT_NS = 2 * NS_PER_S  # a state as old as this counts for nothing
+_OVERDUE_NS = 2 * NS_PER_S // 5  # with no new state for this long, extrapolation is off by decimetres, and stops
 _REVIEW_NS = NS_PER_S // 4
 _REPEAT_NS = NS_PER_S // 2  # one alignment is broadcast this often, so that a lost one is made good
 _THIN_STATE_NS, _THIN_REPEAT_NS = 190_000_000, 2 * NS_PER_S  # the periods on a thin link, where every byte counts
@@ -53,6 +54,7 @@ class TeammateTracker:
     def __init__(self, host: Component) -> None:
         self._host, self._id = host, host.drone_id
         self._states: dict[int, DroneState] = {}  # the own one too
+        self._arrived_ns: dict[int, int] = {}
         self._measured: dict[tuple[int, int], _Measured] = {}
         self._best: dict[int, UncertainPose] = {}
         self._map: MapFrame | None = None
@@ -75,7 +77,8 @@ class TeammateTracker:
         if odometry.t_ns >= self._repeat_ns:
             self._repeat_ns = odometry.t_ns + (_THIN_REPEAT_NS if self._is_thin else _REPEAT_NS)
             self._broadcast_alignment(heard)
-        if ids := [teammate for teammate in heard if teammate in self._best]:
+        since_ns = self._host.now_ns - _OVERDUE_NS - (2 * _THIN_STATE_NS if self._is_thin else 0)
+        if ids := [teammate for teammate in heard if teammate in self._best and self._arrived_ns[teammate] > since_ns]:
             T_imu_odom = lie.inverse(odometry.T_odom_imu)
             poses, covariances = zip(*(self._locate(i, odometry.t_ns, T_imu_odom) for i in ids), strict=True)
             message = TeammatePoses(odometry.t_ns, np.array(ids, np.uint16), np.array(poses), np.array(covariances))
@@ -108,7 +111,7 @@ class TeammateTracker:
             self._best.pop(state.sender, None)
         elif state.t_ns <= known.t_ns < state.t_ns + SILENT_NS:
             return  # overtaken on the way
-        self._states[state.sender] = state
+        self._states[state.sender], self._arrived_ns[state.sender] = state, self._host.now_ns
 
     def _on_alignment(self, message: Alignment) -> None:
         pose = UncertainPose(message.T_odom_teammate_odom, (message.covariance + message.covariance.T) / 2)

@@ -66,6 +66,15 @@ def test_a_late_teammate_is_extrapolated_with_a_growing_covariance_and_then_drop
     assert a.step(2.1) is None
 
 
+def test_a_teammate_that_falls_silent_is_not_guessed_at_but_one_on_a_slow_radio_is_reported():
+    a, b = met(2)
+    a.measure(b)
+    a.host.tick(500_000_000)
+    assert a.step(0.5) is None
+    b.step(0.05, a)
+    assert a.step(1.0).ids.tolist() == [2]
+
+
 def test_alignments_spread_to_the_teammate_and_through_a_third():
     a, b, c = drones = met(3)
     b.measure(a)
