@@ -1,17 +1,20 @@
 """The ROS 2 host: what real time costs."""
 
+import gc
 import os
 import signal
 import subprocess
 import sys
 import time
 from collections import defaultdict
+from pathlib import Path
 
 import numpy as np
 
 from harness import DATA, Figure, case, scratch, yardstick_ms
 
 _CLIP = DATA / "euroc_MH_01_30s"
+_PREPARING_NS = 2_000_000_000
 _SLICES = ("0:15", "1:16")
 
 
@@ -32,7 +35,9 @@ def ros_latency():
         with (out / "nodes.log").open("w") as log, subprocess.Popen(command, stdout=log, stderr=log) as up:
             try:
                 os.environ.update(choose_dds_profile("player", Settings()))
+                before = _cpu_ticks()
                 sent, latencies_ms = _fly(lambda: up.poll() is not None)
+                ticks = _cpu_ticks() - before
             finally:
                 up.send_signal(signal.SIGINT)
     drones = load_run(out).summary["drones"]
@@ -55,11 +60,17 @@ def ros_latency():
             1e3 * sum(drone["cpu_s"] for drone in drones) / frames / yardstick_ms(),
             "yardsticks",
         ),
+        Figure("CPU time that a hypervisor withheld meanwhile", 100 * ticks[-1] / ticks.sum(), "%"),
     ]
 
 
+def _cpu_ticks():
+    """The last is stolen time. Latencies mean little on a shared machine when that is over a percent or two."""
+    return np.array(Path("/proc/stat").read_text().split()[1:9], int)
+
+
 def _fly(has_ended):
-    """The frames sent, and the latencies of each odometry topic. The images are decoded beforehand."""
+    """The frames sent, and the latencies of each odometry topic. Every message is serialised beforehand."""
     from nav_msgs.msg import Odometry
     from rclpy.qos import QoSProfile
 
@@ -73,6 +84,9 @@ def _fly(has_ended):
     published_ns, latencies_ms = {}, defaultdict(list)
 
     class TimedFeed(Feed):
+        def preload(self):
+            self._publications = iter(list(self._publications))
+
         def publish_next(self):
             t_ns, publisher, _ = self.next
             if self.next_is_frame or publisher.topic_name.endswith("imu0"):
@@ -89,6 +103,7 @@ def _fly(has_ended):
         listener = host.listen_raw(Odometry, f"/{drone}/{topic}", QoSProfile(depth=4000), on_odometry)
 
     host = Host(start_node("player"))
+    standard.prepare("nav_msgs/msg/Odometry", "sensor_msgs/msg/Imu", "sensor_msgs/msg/Image")
     recordings = [open_recording(f"{_CLIP}@{times}", None, Settings()) for times in _SLICES]
     messages = [list(recording.messages()) for recording in recordings]
     feeds = [TimedFeed(host, k + 1, recording) for k, recording in enumerate(recordings)]
@@ -97,9 +112,13 @@ def _fly(has_ended):
         measure(feed.name, "odometry/imu_rate")
     player = Player(host, feeds, 0, has_ended)
     player.wait_for_drones()
-    player.now_ns = time.time_ns()
+    start_ns = time.time_ns() + _PREPARING_NS
     for feed, recording, preloaded in zip(feeds, recordings, messages, strict=True):
-        feed.cue(player.now_ns + 200_000_000 - recording.start_ns, preloaded)
+        feed.cue(start_ns + 200_000_000 - recording.start_ns, preloaded)
+        feed.preload()
+    gc.freeze()  # a collection here would count as the drones' latency
+    time.sleep(max(start_ns - time.time_ns(), 0) / 1e9)
+    player.now_ns = time.time_ns()
     player.play(rate=1.0, waits=False)
     for _ in range(20):  # DDS has noted when each arrived
         host.step(0.0)

@@ -26,6 +26,10 @@ class FrameQueue:
         self._frames: deque[Images | Scan] = deque()
         self._in_work: deque[tuple[int, float]] = deque()  # stamp, and when it left
 
+    @property
+    def has_frames(self) -> bool:
+        return bool(self._frames)
+
     def add_samples(self, samples: list[Sample]) -> None:
         if samples:
             self._samples += samples

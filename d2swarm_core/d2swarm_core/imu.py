@@ -4,14 +4,11 @@ A *step* is a row of duration in seconds, mean gyro xyz and mean accelerometer x
 xyz. Errors of a preintegration are ordered rotation, position, velocity.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S, Array, kernel
 from d2swarm_core.lie import hat, matmul, matvec, so3_exp
-from d2swarm_core.messages.odometry import Odometry
 from d2swarm_core.messages.sensors import ImuSamples
 from d2swarm_core.rig import GRAVITY
 
@@ -119,24 +116,6 @@ def propagate(T: Array, velocity: Array, dt: float, dR: Array, dp: Array, dv: Ar
     after[:3, :3] = R @ dR
     after[:3, 3] += dt * (velocity + 0.5 * dt * GRAVITY_VECTOR) + R @ dp
     return after, velocity + dt * GRAVITY_VECTOR + R @ dv
-
-
-def predict(odometry: Odometry, samples: ImuSamples) -> Odometry:
-    """The state at the last sample, which is later than the odometry. Samples before the odometry may be included."""
-    end_ns, bias = int(samples.t_ns[-1]), np.concatenate([odometry.gyro_bias, odometry.accel_bias])
-    steps = _steps(np.array(samples.t_ns), np.hstack([samples.gyro, samples.accel]), odometry.t_ns, end_ns)
-    dt = (end_ns - odometry.t_ns) / NS_PER_S
-    T, velocity = propagate(odometry.T_odom_imu, odometry.velocity, dt, *preintegrate(steps, bias, 0.0, 0.0)[:3])
-    covariance = odometry.covariance.copy()
-    covariance[3:, 3:] += dt**2 * odometry.velocity_covariance
-    return replace(
-        odometry,
-        t_ns=end_ns,
-        T_odom_imu=T,
-        velocity=velocity,
-        angular_velocity=samples.gyro[-1] - odometry.gyro_bias,
-        covariance=covariance,
-    )
 
 
 def warm_up() -> None:

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from d2swarm_core import imu, lie
+from d2swarm_core import lie
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
 from d2swarm_core.messages.sensors import ImuSamples, Scan
+from d2swarm_core.ros import standard
+from d2swarm_core.ros.imu_rate import Predictor
 from d2swarm_core.settings import Settings
 from d2swarm_core.settings.lio import LioSettings
 from d2swarm_lio.estimator import SwarmLio
@@ -103,8 +105,11 @@ def test_the_published_state_predicts_the_flight_from_the_imu():
     before, after = flown.heard[ODOMETRY][-6], flown.heard[ODOMETRY][-1]
     t_ns, gyro, accel = (np.concatenate([getattr(m, name) for m in samples]) for name in ("t_ns", "gyro", "accel"))
     used = t_ns <= after.t_ns
-    predicted = imu.predict(before, ImuSamples(t_ns[used], gyro[used], accel[used]))
-    np.testing.assert_allclose(predicted.T_odom_imu, after.T_odom_imu, atol=0.03)
+    predictor = Predictor("odom", "base_link")
+    predictor.start_from(before)
+    data = predictor.add(list(zip(t_ns[used].tolist(), np.hstack([gyro, accel])[used].tolist(), strict=True)))
+    position = standard.read(data, "nav_msgs/msg/Odometry").pose.pose.position
+    np.testing.assert_allclose([position.x, position.y, position.z], after.T_odom_imu[:3, 3], atol=0.03)
 
 
 @pytest.mark.parametrize("kind", [ImuSamples, Scan])

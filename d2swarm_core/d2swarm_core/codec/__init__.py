@@ -14,7 +14,7 @@ from d2swarm_core.codec.layout import TYPESTORE, layout_of
 from d2swarm_core.codec.values import DecodeError
 from d2swarm_core.topics import M
 
-__all__ = ["MAX_MESSAGE_BYTES", "DecodeError", "decode", "encode", "warm_up"]
+__all__ = ["MAX_MESSAGE_BYTES", "DecodeError", "decode", "encode", "prepare", "warm_up"]
 
 MAX_MESSAGE_BYTES = 64 << 20
 
@@ -47,6 +47,11 @@ def decode(data: bytes | memoryview, message_type: type[M], *, check_values: boo
         return message_type(*fields)
     except (SerdeError, ValueError) as error:
         raise DecodeError(f"{message_type.__name__}: {error}") from error
+
+
+def prepare(message_type: type) -> None:
+    """Generate its serialiser now, which would otherwise delay the first message by a frame or so."""
+    TYPESTORE.get_msgdef(layout_of(message_type).wire_name)
 
 
 def warm_up() -> None:

@@ -23,6 +23,8 @@ from d2swarm_core.errors import InputError
 from d2swarm_core.ros import wire
 from d2swarm_core.topics import M, Topic
 
+_SERVICE_PERIOD_S = 0.05  # the wait costs as much as it has to watch, so services are left out of most
+
 
 def start_node(
     name: str, namespace: str = "", arguments: Sequence[str] = (), domain: int | None = None, **options: Any
@@ -50,6 +52,8 @@ class Listener:
 
     def __init__(self, node: Node, subscription: Any, handler: Callable[[Any], None]) -> None:
         self.node, self.subscription, self.handler = node, subscription, handler
+        self.wakes = True  # False leaves its messages queued until something else wakes the node
+        self.is_urgent = False  # True hands a message on before the other topics are even looked at
         self.heard_s = time.monotonic()
         self.received_ns = 0  # when DDS got the message being handled, on the wall clock
         self.lost = 0  # by the queue or the transport; it means something only for a topic with one publisher
@@ -78,7 +82,7 @@ class Host:
         self._executor = SingleThreadedExecutor(context=node.context)  # for services alone
         self._executor.add_node(node)
         self._wait_set: Any = None
-        self._is_serving = False
+        self._is_serving, self._watches_all, self._serve_s = False, True, 0.0
 
     def adopt(self, node: Node) -> Node:
         """Also serve a node in another domain."""
@@ -147,6 +151,8 @@ class Host:
             self._is_serving = True
             self.guarded(functools.partial(self._executor.spin_once, 0))
             self._is_serving = False
+        if self._take_urgent():
+            return
         while self._take_all():  # until a pass finds nothing, so that nothing earlier is left on another topic
             if len(self._inbox) > 1000:
                 break
@@ -187,11 +193,29 @@ class Host:
             self._wait_set = rclpy_implementation.WaitSet(*sizes, self.node.context.handle)
         self._wait_set.clear_entities()
         for listener in self._listeners:
-            self._wait_set.add_subscription(listener.subscription.handle)
-        for service in self._services:
-            self._wait_set.add_service(service)
+            if listener.wakes:
+                self._wait_set.add_subscription(listener.subscription.handle)
+        self._watches_all = time.monotonic() >= self._serve_s
+        if self._watches_all:
+            self._serve_s = time.monotonic() + _SERVICE_PERIOD_S
+            for service in self._services:
+                self._wait_set.add_service(service)
         self._wait_set.wait(round(max(timeout_s, 0.0) * NS_PER_S))
         return bool(self._wait_set.get_ready_entities("service"))
+
+    def _take_urgent(self) -> bool:
+        """True if that was all to do for now. The other topics are read whenever services are."""
+        urgent = [listener for listener in self._listeners if listener.is_urgent]
+        if not urgent or self._watches_all or self._wait_set is None:
+            return False
+        if self._wait_set.get_ready_entities("subscription") != [it.subscription.handle.pointer for it in urgent]:
+            return False
+        for listener in urgent:
+            subscription = listener.subscription
+            while taken := subscription.handle.take_message(subscription.msg_type, subscription.raw):
+                listener.note(taken[1])
+                self.guarded(listener.handler, taken[0])
+        return True
 
     def _take_all(self) -> bool:
         count = len(self._inbox)

@@ -10,7 +10,9 @@ from std_srvs.srv import Trigger
 
 from d2swarm_core.errors import InputError
 from d2swarm_core.messages.nodes import FINISH_REQUESTS, NODE_STATUS, SETUP, FinishRequest, NodeStatus, Setup
+from d2swarm_core.messages.odometry import ODOMETRY
 from d2swarm_core.messages.status import EVENTS, Event, Level
+from d2swarm_core.messages.teammates import TEAMMATE_POSES
 from d2swarm_core.ros import standard
 from d2swarm_core.ros.drone_node import DroneNode
 from d2swarm_core.ros.formation import FormationTopics
@@ -56,7 +58,8 @@ class OutputNode(DroneNode):
         own: Mapping[Topic[Any], Any] = {NODE_STATUS: self._on_status, EVENTS: self._on_event, SETUP: self._on_setup}
         tables = (self._outputs.subscriptions, sink.subscriptions, own)  # the controller's odometry before the disk
         for topic in {topic for table in tables for topic in table}:
-            host.listen(topic, functools.partial(self._deliver, [table[topic] for table in tables if topic in table]))
+            handlers = [table[topic] for table in tables if topic in table]
+            host.listen(topic, functools.partial(self._deliver, handlers)).wakes = topic in (ODOMETRY, TEAMMATE_POSES)
         host.advertise(FINISH_REQUESTS)
         host.serve(Trigger, "save", self._on_save)
 

@@ -1,6 +1,6 @@
 """A drone's results as standard ROS 2 messages. What nobody subscribes to is not computed."""
 
-from collections import deque
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +11,8 @@ from nav_msgs import msg as nav_msgs
 from sensor_msgs.msg import Image, Imu, PointCloud2
 from tf2_msgs.msg import TFMessage
 
-from d2swarm_core import codec, imu, lie
-from d2swarm_core.arrays import NS_PER_S, Array
+from d2swarm_core import codec, lie
+from d2swarm_core.arrays import Array
 from d2swarm_core.messages.dense import SURFACE, Surface
 from d2swarm_core.messages.graph import TRAJECTORIES, Trajectory
 from d2swarm_core.messages.nodes import SETUP, Setup
@@ -21,15 +21,15 @@ from d2swarm_core.messages.sensors import KEYFRAME_IMAGES, Images
 from d2swarm_core.messages.teammates import MAP_FRAME, TEAMMATE_POSES, MapFrame, TeammatePoses
 from d2swarm_core.messages.tracks import TRACKS, Tracks
 from d2swarm_core.rig import Rig
-from d2swarm_core.ros import standard, wire
+from d2swarm_core.ros import imu_rate, standard, wire
 from d2swarm_core.ros.host import Host, Listener
 from d2swarm_core.settings.inputs import InputSettings
 from d2swarm_core.streams.faults import Faults
-from d2swarm_core.streams.imu import ImuGuard, Sample, imu_batch, imu_sample
+from d2swarm_core.streams.imu import ImuGuard, imu_sample
 from d2swarm_core.topics import Topic
 
 LANDMARKS, DEBUG_IMAGE, DENSE_CLOUD = "landmarks", "debug_image", "dense_cloud"
-_LONGEST_PREDICTION_NS = NS_PER_S
+_FOLLOW_PERIOD_S = 0.04
 _PATH_POSES = 300
 _DOT = np.ones((5, 5), np.uint8)
 
@@ -54,7 +54,7 @@ class StandardOutputs:
         self._debug_listeners: list[Listener] = []
         self._dense_listeners: list[Listener] = []
         self._setup: Setup | None = None
-        self._rig = Rig()
+        self._rig, self._follow_s = Rig(), 0.0
         self._forget()
         self.subscriptions: dict[Topic[Any], Callable[[Any], None]] = {
             ODOMETRY: self._on_odometry,
@@ -64,15 +64,21 @@ class StandardOutputs:
             TRAJECTORIES: self._on_trajectory,
             SETUP: self._on_setup,
         }
+        standard.prepare("sensor_msgs/msg/Imu", "tf2_msgs/msg/TFMessage")
+        standard.prepare("geometry_msgs/msg/PoseWithCovarianceStamped", "diagnostic_msgs/msg/DiagnosticArray")
         codec.warm_up()
-        imu.warm_up()
+        imu_rate.warm_up()
 
     def follow_subscribers(self) -> None:
+        if time.monotonic() < self._follow_s:
+            return
+        self._follow_s = time.monotonic() + _FOLLOW_PERIOD_S
         host, imu_topic = self._host, self._setup.imu_topic if self._setup else ""
         if not (imu_topic and self._fast_odometry.get_subscription_count()):
             self._stop(self._imu_listeners)
         elif not self._imu_listeners:
             self._imu_listeners.append(host.listen_raw(Imu, imu_topic, wire.best_effort(200), self._on_imu))
+            self._imu_listeners[0].is_urgent = True
         if not self._dense_cloud.get_subscription_count():
             self._stop(self._dense_listeners)
         elif not self._dense_listeners:
@@ -99,7 +105,7 @@ class StandardOutputs:
         self._images: Images | None = None
         self._keyframes: dict[int, Array] = {}
         self._imu_guard = ImuGuard(self._settings, Faults())  # the sensor node reports the faults
-        self._samples: deque[Sample] = deque(maxlen=2000)
+        self._predictor = imu_rate.Predictor(self._odom, self._base)
 
     def _stop(self, listeners: list[Listener]) -> None:
         while listeners:
@@ -115,10 +121,12 @@ class StandardOutputs:
     def _on_odometry(self, state: Odometry) -> None:
         if not (np.isfinite(state.T_odom_imu).all() and np.isfinite(state.velocity).all()):
             self._state = None
+            self._predictor.start_from(None)
             return
         if self._state and state.session != self._state.session:
             self._keyframes.clear()
         self._state = state
+        self._predictor.start_from(state)
         self._odometry.publish(standard.odometry(state, self._odom, self._base))
         if self._tf.get_subscription_count():
             frame = self._map_frame
@@ -127,15 +135,9 @@ class StandardOutputs:
             self._tf.publish(standard.transforms(state.t_ns, links))
 
     def _on_imu(self, data: bytes) -> None:
-        samples, state = self._samples, self._state
-        news = self._imu_guard.add(*imu_sample(standard.read(data, "sensor_msgs/msg/Imu")))
-        samples += news
-        if news and state and 0 < news[-1][0] - state.t_ns <= _LONGEST_PREDICTION_NS:
-            while len(samples) > 1 and samples[1][0] <= state.t_ns:
-                samples.popleft()
-            self._fast_odometry.publish(
-                standard.odometry(imu.predict(state, imu_batch(samples)), self._odom, self._base)
-            )
+        samples = self._imu_guard.add(*imu_sample(standard.read(data, "sensor_msgs/msg/Imu")))
+        if message := self._predictor.add(samples):
+            self._fast_odometry.publish(message)
 
     def _on_teammates(self, teammates: TeammatePoses) -> None:
         head = standard.header(teammates.t_ns, self._base)

@@ -70,6 +70,8 @@ class SensorNode(PartNode):
         messages = self._queue.take(time.monotonic())
         for message in messages:
             self.host.guarded(self._pass_on, _TOPICS[type(message)], message)
+        if imu := self._sensors.get(self._search.topics.imu):  # waking for each sample would cost as much as tracking
+            imu.wakes = self._queue.has_frames or len(self._stamp_leads_ns) < _CLOCK_SAMPLES
         rest_s = super().work()
         return 0.0 if messages else rest_s
 
@@ -162,6 +164,7 @@ class SensorNode(PartNode):
         type_name, handle = self._search.types[topic], self._handlers[topic]
         qos = matching_qos(self.host, topic, _IMU_DEPTH if topic == self._search.topics.imu else _FRAME_DEPTH)
         is_standard = type_name.startswith("sensor_msgs/")
+        standard.prepare(*[type_name] * is_standard)
         handler = (lambda data: handle(standard.read(data, type_name))) if is_standard else handle
         self._sensors[topic] = self.host.listen_raw(import_type(type_name), topic, qos, handler, as_bytes=is_standard)
 

@@ -20,6 +20,12 @@ _FLOAT32 = 7
 _Fields = SimpleNamespace
 
 
+def prepare(*type_names: str) -> None:
+    """Generate their serialisers now, and not in flight."""
+    for name in type_names:
+        _STORE.get_msgdef(name)
+
+
 def read(data: bytes, type_name: str) -> Any:
     return _STORE.deserialize_cdr(data, type_name)
 

@@ -43,8 +43,10 @@ def name(topic: Topic[Any]) -> str:
 
 
 def ros_type(topic: Topic[Any]) -> Any:
-    carrier = _CARRIERS.get(topic.message_type)
-    return getattr(msg, (carrier[0] if carrier else topic.message_type).__name__)
+    """Asked for as a topic is connected, which is the time to prepare its codec too."""
+    carried = _CARRIERS.get(topic.message_type, (topic.message_type,))[0]
+    codec.prepare(carried)
+    return getattr(msg, carried.__name__)
 
 
 def encode(message: Any) -> bytes:

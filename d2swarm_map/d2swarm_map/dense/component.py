@@ -125,5 +125,5 @@ class DenseMap(Component):
 
     def warm_up(self) -> None:
         some = np.ones((1, surfels.COLUMNS), np.float32)
-        Volume(1.0).add_rays(some)
+        Volume(1.0).add_rays(some.repeat(1000, axis=0))  # enough to make it grow
         meshing.mesh_of(some)

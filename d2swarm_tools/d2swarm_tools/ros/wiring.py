@@ -28,6 +28,7 @@ from d2swarm_tools.recordings.bag_source import decode_cloud
 from d2swarm_tools.ros import player
 from d2swarm_tools.ros.parameters import declare_parameters, read_parameters
 from d2swarm_tools.ros.plan import OUTPUTS, NodePlan, choose_dds_profile, node_names, read_calibration
+from d2swarm_tools.ros.priority import give_way
 from d2swarm_tools.ros.run_sink import RunFolderSink
 
 
@@ -58,6 +59,8 @@ def _run(host: Host, plan: NodePlan, settings: Settings, is_orphan: Callable[[],
     try:
         declare_parameters(host.node, plan, settings)
         node = _build(host, plan, settings)
+        if not plan.recording:  # a player waits for odometry alone, and would leave starved maps behind
+            give_way(plan.part)
         gc.freeze()  # a full collection over the loaded libraries would stall the node for a frame or two
         node.run(lambda: is_stopping or is_orphan())
     except Exception as error:
