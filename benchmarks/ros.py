@@ -21,6 +21,16 @@ _SLICES = ("0:15", "1:16")
 @case
 def ros_latency():
     """Two drones on one computer over DDS, at the speed of the real clip: from publishing to a subscriber."""
+    return _latencies(_SLICES)
+
+
+@case
+def ros_latency_alone():
+    """The same with the computer to one drone, as in flight."""
+    return _latencies(_SLICES[:1])
+
+
+def _latencies(slices):
     from d2swarm_core.settings import Settings
     from d2swarm_tools.ros.interfaces import require_ros
     from d2swarm_tools.ros.plan import choose_dds_profile
@@ -31,12 +41,13 @@ def ros_latency():
 
     out = scratch("ros")
     with environment(ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST", ROS_DOMAIN_ID="86", ROS_STATIC_PEERS=""):
-        command = [sys.executable, "-m", "d2swarm_tools", "up", "--id=1", "--id=2", f"--calib={_CLIP}", f"--out={out}"]
+        command = [sys.executable, "-m", "d2swarm_tools", "up", f"--calib={_CLIP}", f"--out={out}"]
+        command += [f"--id={k + 1}" for k in range(len(slices))]
         with (out / "nodes.log").open("w") as log, subprocess.Popen(command, stdout=log, stderr=log) as up:
             try:
                 os.environ.update(choose_dds_profile("player", Settings()))
                 before = _cpu_ticks()
-                sent, latencies_ms = _fly(lambda: up.poll() is not None)
+                sent, latencies_ms = _fly(slices, lambda: up.poll() is not None)
                 ticks = _cpu_ticks() - before
             finally:
                 up.send_signal(signal.SIGINT)
@@ -69,7 +80,7 @@ def _cpu_ticks():
     return np.array(Path("/proc/stat").read_text().split()[1:9], int)
 
 
-def _fly(has_ended):
+def _fly(slices, has_ended):
     """The frames sent, and the latencies of each odometry topic. Every message is serialised beforehand."""
     from nav_msgs.msg import Odometry
     from rclpy.qos import QoSProfile
@@ -104,7 +115,7 @@ def _fly(has_ended):
 
     host = Host(start_node("player"))
     standard.prepare("nav_msgs/msg/Odometry", "sensor_msgs/msg/Imu", "sensor_msgs/msg/Image")
-    recordings = [open_recording(f"{_CLIP}@{times}", None, Settings()) for times in _SLICES]
+    recordings = [open_recording(f"{_CLIP}@{times}", None, Settings()) for times in slices]
     messages = [list(recording.messages()) for recording in recordings]
     feeds = [TimedFeed(host, k + 1, recording) for k, recording in enumerate(recordings)]
     for feed in feeds:

@@ -59,7 +59,7 @@ def _run(host: Host, plan: NodePlan, settings: Settings, is_orphan: Callable[[],
     try:
         declare_parameters(host.node, plan, settings)
         node = _build(host, plan, settings)
-        if not plan.recording:  # a player waits for odometry alone, and would leave starved maps behind
+        if not host.node.get_parameter("use_sim_time").value:  # a player waits for odometry, not for starved maps
             give_way(plan.part)
         gc.freeze()  # a full collection over the loaded libraries would stall the node for a frame or two
         node.run(lambda: is_stopping or is_orphan())
