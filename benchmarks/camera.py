@@ -57,6 +57,7 @@ def room():
         Figure("mean ATE over the solo one", result.mean_ate / solo.mean_ate, at_most=1),
         Figure("final ATE, one alignment for all", result.final_ate, "m", at_most=0.02),
         Figure("CPU per frame", result.yardsticks(), "yardsticks", at_most=2),
+        Figure("CPU per frame of the estimator alone", result.yardsticks("vins"), "yardsticks"),
         Figure("sent by the busiest drone", max(result.kilobytes_per_s), "kB/s", at_most=60),
         Figure("peak memory of a drone", result.peak_memory_mb, "MB", at_most=600),
         Figure("memory at the end over that after a quarter", result.memory_growth, at_most=1.2),
