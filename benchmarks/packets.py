@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from harness import Figure, case, named_set, run, scratch, shared_tool
+from harness.hosting import drones_of
 
 _TARGETS = {"mkcs_vip": (2, 15), "fs_vip": (3, 8)}  # times the solo ATE, and kB/s
 _PAIRS = [(i, j) for i in range(3) for j in range(3) if i != j]
@@ -102,18 +103,10 @@ def packet_chain():
 def _fly_chain(flights, mode, out):
     """For the radio, the drones stand in a row. The command line cannot say that: it goes by their true positions."""
     from d2swarm_core.settings import Settings
-    from d2swarm_tools.drone import parts
     from d2swarm_tools.recordings import open_recording
-    from d2swarm_tools.replay import Drone, clocks, replay
+    from d2swarm_tools.replay import replay
 
     settings = Settings(comm={"mode": mode}, radio={"loss": 0.3, "range_m": 1.5})
     recordings = [open_recording(f"{flight}@0:20", None, settings) for flight in flights]
-
-    def drone(number, recording, offset_ns):
-        def build():
-            return {part.name: part.build(number, recording.rig, settings) for part in parts("admm", False, settings)}
-
-        return Drone(number, build, recording.messages(), recording.start_ns + offset_ns, offset_ns)
-
-    drones = list(map(drone, (1, 2, 3), recordings, clocks.offsets_ns(recordings)))
+    drones = drones_of(recordings, "admm", settings)
     return replay(drones, settings.radio, out, locate=lambda number, t_ns: (number, 0, 0))

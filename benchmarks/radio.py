@@ -4,11 +4,10 @@ import sys
 from pathlib import Path
 
 from d2swarm_core.settings.loading import load_settings
-from d2swarm_tools import pair
-from d2swarm_tools.drone import parts
 from d2swarm_tools.recordings import open_recording
-from d2swarm_tools.replay import Drone, clocks, replay
+from d2swarm_tools.replay import replay
 from harness import Figure, case, named_set, scratch, shared_tool, simulated_set
+from harness.hosting import drones_of
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "test"))  # for the garbler
 
@@ -33,21 +32,13 @@ def damaged_radio_messages():
         yield Figure(f"own ATE over the clean run's, {name}", spoilt / clean, at_most=1.1)
 
 
-def _fly(estimator, slices, assignments, copies, seed=0):
+def _fly(estimator, slices, assignments, copies):
     """The first drone's ATE, and its garbler."""
     from garbling import Garbler
 
     settings, out = load_settings(None, assignments), scratch("garbled")
     recordings = [open_recording(f"{path}{times}", None, settings) for path, times in slices]
-    garbler = Garbler(1, recordings[0].rig, settings, copies, seed)
-
-    def drone(number, recording, offset_ns):
-        def build():
-            own = {part.name: part.build(number, recording.rig, settings) for part in parts(estimator, False, settings)}
-            return own | ({"garbler": garbler} if number == 1 else {})
-
-        return Drone(number, build, pair.messages_for(estimator, recording), recording.start_ns + offset_ns, offset_ns)
-
-    replay(list(map(drone, (1, 2), recordings, clocks.offsets_ns(recordings))), settings.radio, out)
+    garbler = Garbler(1, recordings[0].rig, settings, copies)
+    replay(drones_of(recordings, estimator, settings, {"garbler": garbler}), settings.radio, out)
     score = shared_tool("score").score(out, [path / "groundtruth.tum" for path, _ in slices])
     return score["odometry"][0]["ate_m"], garbler

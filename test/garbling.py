@@ -29,10 +29,10 @@ def damaged(data, rng):
 class Garbler(Component):
     """Follows each message from a teammate with damaged copies. Those that pass comm's checks reach the drone."""
 
-    def __init__(self, drone_id, rig, settings, copies, seed=0):
+    def __init__(self, drone_id, rig, settings, copies):
         super().__init__(drone_id, rig, settings)
-        self.heard = self.passed = 0
-        self._copies, self._rng, self._own = copies, np.random.default_rng(seed), {}
+        self.heard = 0
+        self._copies, self._rng, self._own = copies, np.random.default_rng(0), {}
         for channel in CHANNELS.values():
             self.subscribe(channel.incoming, functools.partial(self._garble, channel))
 
@@ -45,4 +45,4 @@ class Garbler(Component):
                 copy = contents.unpack(damaged(data, self._rng), channel.message_type)
                 contents.require_addresses(copy, message.sender, self.drone_id)
                 self.publish(channel.incoming, copy := contents.on_own_clock(copy, 0))
-                self._own[id(copy)], self.passed = copy, self.passed + 1
+                self._own[id(copy)] = copy

@@ -164,7 +164,8 @@ class SensorNode(PartNode):
         type_name, handle = self._search.types[topic], self._handlers[topic]
         qos = matching_qos(self.host, topic, _IMU_DEPTH if topic == self._search.topics.imu else _FRAME_DEPTH)
         is_standard = type_name.startswith("sensor_msgs/")
-        standard.prepare(*[type_name] * is_standard)
+        if is_standard:
+            standard.prepare(type_name)
         handler = (lambda data: handle(standard.read(data, type_name))) if is_standard else handle
         self._sensors[topic] = self.host.listen_raw(import_type(type_name), topic, qos, handler, as_bytes=is_standard)
 

@@ -40,27 +40,9 @@ class StereoPair:
         rays = np.dstack([columns - width / 2, rows - height / 2, np.full(rows.shape, self._focal)]) / self._focal
         self._maps, seen = zip(*(self._map(camera, rays) for camera in (left, right)), strict=True)
         self._rays, self._most_disparities = rays.astype(np.float32), _whole_blocks(_DISPARITIES * scale)
-        self._scout = cv2.StereoSGBM_create(
-            numDisparities=_whole_blocks(self._most_disparities / _SCOUT_SHRINK),
-            blockSize=3,
-            P1=72,
-            P2=576,
-            uniquenessRatio=15,
-            speckleWindowSize=10,
-            speckleRange=1,
-            mode=cv2.STEREO_SGBM_MODE_SGBM_3WAY,
-        )
         self._seen = cv2.erode((seen[0] & seen[1]).astype(np.uint8), np.ones((7, 7), np.uint8)) > 0
-        self._matcher = cv2.StereoSGBM_create(
-            blockSize=5,
-            P1=200,
-            P2=1600,
-            disp12MaxDiff=1,
-            uniquenessRatio=15,
-            speckleWindowSize=round(150 * scale**2),
-            speckleRange=1,
-            mode=cv2.STEREO_SGBM_MODE_SGBM_3WAY,
-        )
+        self._scout, self._matcher = _matcher(block=3, speckle=10), _matcher(block=5, speckle=round(150 * scale**2))
+        self._scout.setNumDisparities(_whole_blocks(self._most_disparities / _SCOUT_SHRINK))
 
     @property
     def overlap(self) -> float:
@@ -86,9 +68,8 @@ class StereoPair:
     def _triangulate(self, sixteenths: Array, greys: Array, voxel_m: float) -> Array:
         reach = self._focal * self._baseline_m
         least = max(math.sqrt(reach * _DISPARITY_SIGMA / (_MAX_SIGMA * voxel_m)), reach / (_MAX_DEPTH * voxel_m))
-        stride = min(
-            max(int(voxel_m * self._focal * least / reach + 0.5), 2), 3
-        )  # a ray in each voxel, at the furthest
+        furthest_voxel_px = voxel_m * self._focal * least / reach
+        stride = 3 if furthest_voxel_px >= 2.5 else 2
         sparse = np.s_[::stride, ::stride]
         valid = sixteenths[sparse] > 16 * least
         depths, rays = 16 * reach / sixteenths[sparse][valid], self._rays[sparse][valid] @ self._T_imu_view[:3, :3].T
@@ -103,6 +84,19 @@ class StereoPair:
         mask = np.ones((camera.height, camera.width), np.uint8) if camera.mask is None else camera.mask
         seen = cv2.remap(mask, pixels, None, cv2.INTER_NEAREST) > 0
         return cv2.convertMaps(pixels, None, cv2.CV_16SC2), seen & (rays @ R_camera_view[2] > 0)
+
+
+def _matcher(block: int, speckle: int) -> cv2.StereoSGBM:
+    return cv2.StereoSGBM_create(
+        blockSize=block,
+        P1=8 * block**2,
+        P2=64 * block**2,
+        disp12MaxDiff=1,
+        uniquenessRatio=15,
+        speckleWindowSize=speckle,
+        speckleRange=1,
+        mode=cv2.STEREO_SGBM_MODE_SGBM_3WAY,
+    )
 
 
 def _whole_blocks(disparities: float) -> int:
