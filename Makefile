@@ -44,7 +44,7 @@ kernels: $(VENV)/.product
 ros: $(VENV)/.ros
 ifneq ($(ROS_FROM_PYPI)$(ROS_DISTRO),)
 	.ci/system-packages cmake:cmake c++:g++
-	$(BIN)/python -c 'from d2swarm_tools.ros.interfaces import require_ros; require_ros()'
+	$(BIN)/python -c 'from d2swarm_ros.interfaces import require_ros; require_ros()'
 endif
 
 $(VENV)/.product: pyproject.toml constraints.txt

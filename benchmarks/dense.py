@@ -12,15 +12,16 @@ from harness import Figure, case, named_set, run, simulated_set
 def dense_room():
     """Two stereo drones for 30 s, a lap and a half with its loop closures, simulated, `--dense`."""
     from d2swarm_core import lie
+    from d2swarm_io.run_folder.meshes import MESH
+    from d2swarm_map.dense import ply
     from d2swarm_sim.rendering import make_room
     from d2swarm_tools.evaluation import align
-    from d2swarm_tools.run_folder.meshes import MESH, read_mesh
 
     distances_to_boxes = runpy.run_path(str(Path(__file__).parents[1] / "test/surfaces.py"))["distances_to_boxes"]
     result = run(simulated_set("room", 2, 30), "--dense")
     drones = result.run.drones
     T_world_map = align([(drone.final, drone.ground_truth) for drone in drones]).T_truth_estimate
-    vertices = lie.transform(T_world_map, read_mesh(result.run.folder / MESH).vertices[:, :3])
+    vertices = lie.transform(T_world_map, ply.decode((result.run.folder / MESH).read_bytes(), MESH).vertices[:, :3])
     near = np.mean(distances_to_boxes(vertices, make_room(0).boxes) < 0.1)
     frames_per_keyframe = sum(d.summary["frames"] for d in drones) / sum(len(d.final.t_ns) for d in drones)
     sent = max(

@@ -10,6 +10,7 @@ import numpy as np
 
 from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.component import Component
+from d2swarm_core.drone import parts
 from d2swarm_core.messages.graph import LOOP_EDGES, LoopEdge
 from d2swarm_core.messages.matches import TEAMMATE_MATCHES
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
@@ -19,7 +20,6 @@ from d2swarm_core.settings import Settings
 from d2swarm_core.settings.radio import RadioSettings
 from d2swarm_sim.camera_drone import camera_drones
 from d2swarm_sim.tracks import SimulatedTracker, room_landmarks
-from d2swarm_tools.drone import parts
 from d2swarm_tools.replay import Drone, replay
 from harness import Figure, case
 

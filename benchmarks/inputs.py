@@ -20,7 +20,7 @@ _MEMORY_CAP_BYTES = 2 << 30
 
 def _opened(recording, calib=None):
     from d2swarm_core.settings import Settings
-    from d2swarm_tools.recordings import open_recording
+    from d2swarm_io.recordings import open_recording
 
     return open_recording(str(recording), calib, Settings())
 
@@ -34,9 +34,9 @@ def _clip(seconds):
 @case
 def calibration_dialects():
     """Real calibration files of seven programs; those of EuRoC's and of TUM-VI's rig are compared at 3 m."""
-    from d2swarm_core.calibration import load_calibration
     from d2swarm_core.errors import InputError
     from d2swarm_core.lie import inverse, transform
+    from d2swarm_io.calibration import load_calibration
 
     rigs, refused = {}, 0
     for path in sorted((DATA / "calibration").rglob("*.[yj]*[ln]")):

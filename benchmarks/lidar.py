@@ -172,8 +172,8 @@ class _Witness:
 
 def _fly(drones):
     """Replay whole drones from memory, as bags of forty would take gigabytes. Gives the score, hosts and witnesses."""
+    from d2swarm_core.drone import parts
     from d2swarm_core.settings import Settings
-    from d2swarm_tools.drone import parts
     from d2swarm_tools.replay import Drone, replay
 
     out, settings, witnesses = scratch("lidar"), Settings(), [_Witness(drone) for drone in drones]

@@ -103,7 +103,7 @@ def packet_chain():
 def _fly_chain(flights, mode, out):
     """For the radio, the drones stand in a row. The command line cannot say that: it goes by their true positions."""
     from d2swarm_core.settings import Settings
-    from d2swarm_tools.recordings import open_recording
+    from d2swarm_io.recordings import open_recording
     from d2swarm_tools.replay import replay
 
     settings = Settings(comm={"mode": mode}, radio={"loss": 0.3, "range_m": 1.5})

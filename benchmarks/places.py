@@ -28,8 +28,8 @@ def _real_keyframes():
     """The rig, and each keyframe's images and true pose."""
     import cv2
 
-    from d2swarm_core.calibration import load_rig
-    from d2swarm_tools.recordings.truth import read_poses
+    from d2swarm_io.calibration import load_rig
+    from d2swarm_io.recordings.truth import read_poses
 
     stamps, poses = read_poses(_FOLDER / "groundtruth.tum")
     keyframes = []
@@ -55,7 +55,7 @@ def _errors(edges):
 @case
 def real_loops():
     """The 100 real keyframes of V1_01, with true poses that drift by a simulated 2 cm and 0.3° a step as odometry."""
-    from d2swarm_frontend.places.component import PlaceRecogniser
+    from d2swarm_frontend.places.recogniser import PlaceRecogniser
 
     rig, keyframes = _real_keyframes()
     component, rng, T_odom_world, edges = PlaceRecogniser(1, rig, Settings()), np.random.default_rng(0), np.eye(4), []
@@ -131,8 +131,8 @@ def many_places():
 
 
 def _time_per_keyframe(count):
-    from d2swarm_frontend.places.component import PlaceRecogniser
     from d2swarm_frontend.places.describer import Describer
+    from d2swarm_frontend.places.recogniser import PlaceRecogniser
 
     rig, keyframes = _real_keyframes()
     settings, rng = Settings(places={"max_kept": 2 * count}), np.random.default_rng(0)

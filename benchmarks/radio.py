@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 from d2swarm_core.settings.loading import load_settings
-from d2swarm_tools.recordings import open_recording
+from d2swarm_io.recordings import open_recording
 from d2swarm_tools.replay import replay
 from harness import Figure, case, named_set, scratch, shared_tool, simulated_set
 from harness.hosting import drones_of

@@ -32,12 +32,12 @@ def ros_latency_alone():
 
 def _latencies(slices):
     from d2swarm_core.settings import Settings
-    from d2swarm_tools.ros.interfaces import require_ros
-    from d2swarm_tools.ros.plan import choose_dds_profile
-    from d2swarm_tools.run_folder.loader import load_run
+    from d2swarm_io.run_folder.loader import load_run
+    from d2swarm_ros.interfaces import require_ros
+    from d2swarm_ros.plan import choose_dds_profile
 
     require_ros()
-    from d2swarm_core.ros.host import environment
+    from d2swarm_ros.host import environment
 
     out = scratch("ros")
     with environment(ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST", ROS_DOMAIN_ID="86", ROS_STATIC_PEERS=""):
@@ -85,12 +85,12 @@ def _fly(slices, has_ended):
     from nav_msgs.msg import Odometry
     from rclpy.qos import QoSProfile
 
-    from d2swarm_core.ros import standard
-    from d2swarm_core.ros.host import Host, start_node
     from d2swarm_core.settings import Settings
-    from d2swarm_core.streams.stamps import stamp_ns
-    from d2swarm_tools.recordings import open_recording
-    from d2swarm_tools.ros.player import Feed, Player
+    from d2swarm_io.recordings import open_recording
+    from d2swarm_io.streams.stamps import stamp_ns
+    from d2swarm_ros import standard
+    from d2swarm_ros.host import Host, start_node
+    from d2swarm_ros.player import Feed, Player
 
     published_ns, latencies_ms = {}, defaultdict(list)
 

@@ -1,4 +1,4 @@
-"""Measure figures, print each beside its target, and write them into docs/figures.md.
+"""Measure figures, print each beside its target, and write them into docs/reference/figures.
 
     make bench                        every case; this takes hours
     make bench CASES="clip camera"    some cases, or all cases of an area
@@ -26,7 +26,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", help="cases or areas")
     parser.add_argument("--list", action="store_true", help="name the cases, and run none")
-    parser.add_argument("--no-write", action="store_true", help="leave docs/figures.md alone")
+    parser.add_argument("--no-write", action="store_true", help="leave the docs alone")
     arguments = parser.parse_args()
     areas = sorted(file.stem for file in Path(__file__).parent.glob("[!_]*.py") if file.stem != "run")
     for area in areas:

@@ -2,20 +2,11 @@
 <package format="3">
   <name>d2swarm_core</name>
   <version>0.1.0</version>
-  <description>Geometry, sensor models, settings, messages, and the component interface with its ROS 2 host</description>
+  <description>Geometry, sensor models, settings, messages and the component interface</description>
   <maintainer email="d2swarm@example.org">The d2swarm project</maintainer>
   <license>Apache-2.0</license>
 
   <exec_depend>d2swarm_msgs</exec_depend>
-  <exec_depend>diagnostic_msgs</exec_depend>
-  <exec_depend>geometry_msgs</exec_depend>
-  <exec_depend>nav_msgs</exec_depend>
-  <exec_depend>rcl_interfaces</exec_depend>
-  <exec_depend>rclpy</exec_depend>
-  <exec_depend>rosgraph_msgs</exec_depend>
-  <exec_depend>sensor_msgs</exec_depend>
-  <exec_depend>std_srvs</exec_depend>
-  <exec_depend>tf2_msgs</exec_depend>
 
   <export>
     <build_type>ament_python</build_type>

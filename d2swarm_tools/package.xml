@@ -2,20 +2,20 @@
 <package format="3">
   <name>d2swarm_tools</name>
   <version>0.1.0</version>
-  <description>The d2swarm command, and the program that runs each node</description>
+  <description>The d2swarm command and the Python API</description>
   <maintainer email="d2swarm@example.org">The d2swarm project</maintainer>
   <license>Apache-2.0</license>
 
   <exec_depend>d2swarm_comm</exec_depend>
   <exec_depend>d2swarm_core</exec_depend>
   <exec_depend>d2swarm_frontend</exec_depend>
+  <exec_depend>d2swarm_io</exec_depend>
   <exec_depend>d2swarm_lio</exec_depend>
   <exec_depend>d2swarm_map</exec_depend>
   <exec_depend>d2swarm_pgo</exec_depend>
+  <exec_depend>d2swarm_ros</exec_depend>
   <exec_depend>d2swarm_sim</exec_depend>
   <exec_depend>d2swarm_vins</exec_depend>
-  <exec_depend>launch</exec_depend>
-  <exec_depend>launch_ros</exec_depend>
 
   <export>
     <build_type>ament_python</build_type>

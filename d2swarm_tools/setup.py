@@ -10,11 +10,9 @@ setup(
     packages=find_packages(),
     package_data={
         "d2swarm": ["py.typed"],
-        NAME: ["config/*.*", "config/*/*.*"],
         "d2swarm_tools.report": ["*.html"],
-        "d2swarm_tools.ros": ["*.cmake"],
     },
-    entry_points={"console_scripts": ["d2swarm = d2swarm_tools.cli:main", "node = d2swarm_tools.ros.node:main"]},
+    entry_points={"console_scripts": ["d2swarm = d2swarm_tools.cli:main", "node = d2swarm_ros.node:main"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),

@@ -2,7 +2,7 @@
 
 from launch import LaunchDescription
 
-from d2swarm_tools.ros.launching import describe
+from d2swarm_ros.launching import describe
 
 
 def generate_launch_description() -> LaunchDescription:

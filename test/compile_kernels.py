@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from d2swarm_core.drone import COMM, DENSE, ESTIMATORS, PACKETS
 from d2swarm_core.settings import Settings
 from d2swarm_sim.camera_drone import stereo_rig
-from d2swarm_tools.drone import COMM, DENSE, ESTIMATORS, PACKETS
 from d2swarm_tools.replay.warming import warm_up
 
 if __name__ == "__main__":

@@ -9,18 +9,18 @@ import gtsam
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from d2swarm_comm.component import Comm
-from d2swarm_core import saved_map
+from d2swarm_comm.comm import Comm
 from d2swarm_core.component import Component
 from d2swarm_core.messages.artifacts import ARTIFACTS, METRICS
-from d2swarm_core.messages.graph import LOOP_EDGES, TRAJECTORIES, LoopEdge
+from d2swarm_core.messages.graph import GRAPH_SNAPSHOTS, LOOP_EDGES, TRAJECTORIES, LoopEdge
 from d2swarm_core.messages.odometry import KEYFRAMES, Keyframe
 from d2swarm_core.messages.status import EVENTS
 from d2swarm_core.messages.teammates import MAP_FRAME
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
 from d2swarm_core.topics import Topic
-from d2swarm_pgo.component import SwarmMap
+from d2swarm_io import saved_map
+from d2swarm_pgo.swarm_map import SwarmMap
 from d2swarm_tools.replay import Drone, replay
 
 START_NS, PERIOD_NS = 1_700_000_000 * 10**9, 300_000_000
@@ -154,7 +154,10 @@ class Run:
                 frame = heard[MAP_FRAME][-1]
                 self.live[flight.drone].append((k, frame.map_id, frame.T_map_odom @ keyframe.T_odom_imu))
 
-        listeners = {topic: heard[topic].append for topic in (MAP_FRAME, TRAJECTORIES, EVENTS, METRICS, ARTIFACTS)}
+        listeners = {
+            topic: heard[topic].append
+            for topic in (MAP_FRAME, TRAJECTORIES, EVENTS, METRICS, ARTIFACTS, GRAPH_SNAPSHOTS)
+        }
         listeners |= {KEYFRAMES: on_keyframe, **self._listeners}
         outages = [(stamp(a) - 1, stamp(b) - 1) for a, b in flight.outages]
         cues = [(CUES, Cue(*item)) for item in stream]

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from d2swarm_core.drone import parts
 from d2swarm_core.messages.odometry import ODOMETRY
 from d2swarm_core.messages.status import EVENTS
 from d2swarm_core.messages.teammates import TEAMMATE_POSES
 from d2swarm_core.settings import Settings
 from d2swarm_lio.estimator import SwarmLio
-from d2swarm_tools.drone import parts
 from d2swarm_tools.replay import Drone, replay
 
 

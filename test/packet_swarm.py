@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from d2swarm_comm.component import Comm
+from d2swarm_comm.comm import Comm
 from d2swarm_core import codec, lie
 from d2swarm_core.component import Component
 from d2swarm_core.messages.artifacts import ARTIFACTS
@@ -19,9 +19,9 @@ from d2swarm_core.messages.tracks import TRACKS
 from d2swarm_core.settings import Settings
 from d2swarm_map.packets import cover, sparsification
 from d2swarm_map.packets.adjustment import well_constrained
-from d2swarm_map.packets.component import MapPackets
 from d2swarm_map.packets.extraction import Extractor
-from d2swarm_pgo.whole import WholeMap
+from d2swarm_map.packets.map_packets import MapPackets
+from d2swarm_pgo.packet_map import PacketMap
 from d2swarm_sim.camera_drone import camera_drones, stereo_rig
 from d2swarm_sim.tracks import SimulatedTracker, room_landmarks
 from d2swarm_tools.replay import Drone, replay
@@ -107,7 +107,7 @@ def fly(modes, seconds, radio, blind=(), outages=None, out=None):
 
     def hosted(drone, settings):
         def build():
-            rest = {kind.__name__: kind(drone.id, drone.rig, settings) for kind in (WholeMap, MapPackets, Comm)}
+            rest = {kind.__name__: kind(drone.id, drone.rig, settings) for kind in (PacketMap, MapPackets, Comm)}
             return {"stand-in": StandIn(drone, swarm, settings, drone.id in blind), **rest}
 
         messages = SimulatedTracker(drone, room_landmarks(), features=60, keyframe_every=5).messages()

@@ -6,7 +6,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from d2swarm_comm.component import Comm
+from d2swarm_comm.comm import Comm
 from d2swarm_core import codec
 from d2swarm_core.messages.radio import NEIGHBOURS, PACKETS, Packet
 from d2swarm_core.messages.status import EVENTS

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from d2swarm_core.messages.sensors import Images, ImuSamples
 from d2swarm_core.settings import Settings
-from d2swarm_tools.recordings import open_recording
+from d2swarm_io.recordings import open_recording
 from ros_messages import NS, Messages
 
 IMU_HEADER = "#timestamp [ns],w_RS_S_x,w_RS_S_y,w_RS_S_z,a_RS_S_x,a_RS_S_y,a_RS_S_z"

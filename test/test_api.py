@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import d2swarm
-from d2swarm_core.calibration import save_rig
 from d2swarm_core.rig import Rig
+from d2swarm_io.calibration import save_rig
 from d2swarm_sim.camera_drone import stereo_rig
 
-PAGE = Path(__file__).parents[1] / "docs/api.md"
+PAGE = Path(__file__).parents[1] / "docs/reference/api.md"
 
 
 def test_the_examples_in_the_docs_run(tmp_path, monkeypatch):

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from d2swarm_comm.component import Comm
+from d2swarm_comm.comm import Comm
 from d2swarm_core import lie
 from d2swarm_core.component import Component
 from d2swarm_core.messages.artifacts import ARTIFACTS, METRICS, Artifact, Metric

@@ -1,8 +1,8 @@
 """Drones for a replay in this process, for what the command line cannot ask."""
 
-from d2swarm_tools import pair
-from d2swarm_tools.drone import parts
-from d2swarm_tools.replay import Drone, clocks
+from d2swarm_core.drone import parts
+from d2swarm_io.recordings import clocks, pair
+from d2swarm_tools.replay import Drone
 
 
 def drones_of(recordings, estimator, settings, first_also=None):

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
 
-from d2swarm_tools.run_folder.loader import Run, load_run
+from d2swarm_io.run_folder.loader import Run, load_run
 from harness.sets import SHARED
 
 _COMMAND = (sys.executable, "-m", "d2swarm_tools")

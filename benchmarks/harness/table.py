@@ -1,6 +1,5 @@
-"""The tables in docs/figures.md, one for each area. A case replaces its own rows; the rest of the page stays."""
+"""The pages in docs/reference/figures, one for each area. A case replaces its own rows; the others stay."""
 
-import itertools
 import os
 import platform
 import re
@@ -9,22 +8,21 @@ from pathlib import Path
 
 from harness.figures import CASES
 
-_PAGE = Path(__file__).resolve().parents[2] / "docs/figures.md"
-_BEGIN, _END = "<!-- make bench writes from here -->\n", "<!-- to here -->\n"
+_PAGES = Path(__file__).resolve().parents[2] / "docs/reference/figures"
 _HEAD = ["| case | figure | measured | target | met |", "|---|---|--:|--:|---|"]
 
 
 def update(name, figures):
-    before, _, rest = _PAGE.read_text("utf-8").partition(_BEGIN)
-    old, _, after = rest.partition(_END)
-    blocks = _blocks_by_case(old) | {name: (_grid if _is_comparison(figures) else _rows)(name, figures)}
-    lines = [f"Last written on: {_machine()}."]
-    for area, names in itertools.groupby(filter(blocks.get, CASES), lambda name: CASES[name].area):
-        own = [blocks[name] for name in names]
-        rows = [row for block in own if block[0].startswith("|") for row in block]
-        lines += ["", f"## {area}", "", sys.modules[area].__doc__.splitlines()[0], "", *_HEAD, *rows]
-        lines += [line for title, *grid in own if not title.startswith("|") for line in ("", title, "", *grid)]
-    _PAGE.write_text(before + _BEGIN + "\n".join(lines) + "\n" + _END + after, "utf-8")
+    area = CASES[name].area
+    page = _PAGES / f"{area}.md"
+    blocks = _blocks_by_case(page.read_text("utf-8") if page.exists() else "")
+    blocks[name] = (_grid if _is_comparison(figures) else _rows)(name, figures)
+    own = [blocks[name] for name, case in CASES.items() if case.area == area and name in blocks]
+    rows = [row for block in own if block[0].startswith("|") for row in block]
+    lines = [f"# Figures: {area}", "", sys.modules[area].__doc__.splitlines()[0], "", *_HEAD, *rows]
+    lines += [line for title, *grid in own if not title.startswith("|") for line in ("", title, "", *grid)]
+    lines += ["", f"Last written on: {_machine()}. [The method](../figures.md).", ""]
+    page.write_text("\n".join(lines), "utf-8")
 
 
 def _blocks_by_case(text):

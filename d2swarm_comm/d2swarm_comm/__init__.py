@@ -1,4 +1,4 @@
 """The radio side of a drone: teammates, clocks, encoding and bandwidth.
 
-Private: nothing here is public API. See docs/api.md for what is.
+Private: nothing here is public API. See docs/reference/api.md for what is.
 """

@@ -1,4 +1,4 @@
 """Geometry, sensor models, settings, messages and the component interface.
 
-Private: nothing here is public API. See docs/api.md for what is.
+Private: nothing here is public API. See docs/reference/api.md for what is.
 """

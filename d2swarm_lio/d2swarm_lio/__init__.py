@@ -1,4 +1,4 @@
 """LiDAR-inertial swarm odometry (Swarm-LIO2).
 
-Private: nothing here is public API. See docs/api.md for what is.
+Private: nothing here is public API. See docs/reference/api.md for what is.
 """

@@ -1,6 +1,6 @@
 """Swarm-LIO2 as a component: it pairs scans with IMU samples, starts and restarts sessions, and tells the user.
 
-The algorithm's step is `Session.step`. docs/lio.md maps the paper to the code.
+The algorithm's step is `Session.step`. docs/methods/lio.md maps the paper to the code.
 """
 
 from collections import deque
@@ -9,7 +9,6 @@ import numpy as np
 
 from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.component import Component
-from d2swarm_core.imu import ImuBuffer
 from d2swarm_core.messages.graph import LOOP_EDGES
 from d2swarm_core.messages.lidar import ADRIFT, LIDAR_FRAMES, LIDAR_STATES, LidarFrames, LidarState
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
@@ -19,6 +18,7 @@ from d2swarm_core.messages.status import Level
 from d2swarm_core.messages.teammates import MAP_FRAME, TEAMMATE_POSES, MapFrame
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
+from d2swarm_estimation.imu import ImuBuffer
 from d2swarm_lio.odometry.filter import LidarFilter
 from d2swarm_lio.odometry.startup import STARTUP_SCANS, first_state
 from d2swarm_lio.odometry.sweep import Sweep, select

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from d2swarm_core.arrays import Array
-from d2swarm_core.imu import ImuBuffer
 from d2swarm_core.messages.graph import LOOP_EDGES
 from d2swarm_core.messages.lidar import LIDAR_FRAMES, LIDAR_STATES, LidarFrames, LidarState
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
 from d2swarm_core.messages.teammates import TEAMMATE_POSES
 from d2swarm_core.topics import Topic
+from d2swarm_estimation.imu import ImuBuffer
 from d2swarm_lio.odometry.clusters import Clusters
 from d2swarm_lio.odometry.filter import LidarFilter
 from d2swarm_lio.odometry.outputs import Easing, Keyframes, odometry_of, rates

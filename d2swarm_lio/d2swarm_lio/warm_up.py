@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from d2swarm_core import imu, lie
+from d2swarm_core import lie
 from d2swarm_core.messages.sensors import ImuSamples, Scan
 from d2swarm_core.rig import GRAVITY, Rig
 from d2swarm_core.settings.lio import LioSettings
+from d2swarm_estimation import imu
 from d2swarm_lio.odometry.filter import LidarFilter
 from d2swarm_lio.odometry.state import SIZE, State
 from d2swarm_lio.odometry.sweep import select

@@ -1,4 +1,4 @@
 """Map packets and the dense map.
 
-Private: nothing here is public API. See docs/api.md for what is.
+Private: nothing here is public API. See docs/reference/api.md for what is.
 """

@@ -4,4 +4,4 @@ uint16 receiver  # 0 for all
 uint16 origin  # the drone that made it
 int64 log  # changes when the origin restarts
 uint32 number  # its place in the log, from 0
-uint8[] contents  # see docs/packets.md; empty if the sender had no room to keep it
+uint8[] contents  # see docs/methods/packets.md; empty if the sender had no room to keep it

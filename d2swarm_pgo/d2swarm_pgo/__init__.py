@@ -1,4 +1,4 @@
 """Asynchronous distributed pose graph optimisation (D²PGO).
 
-Private: nothing here is public API. See docs/api.md for what is.
+Private: nothing here is public API. See docs/reference/api.md for what is.
 """

@@ -1,4 +1,4 @@
-"""D²PGO on one drone: Algorithms 4 and 5 of D²SLAM (Xu, Liu, Chen and Shen). docs/pgo.md maps the equations."""
+"""D²PGO on one drone: Algorithms 4 and 5 of D²SLAM (Xu, Liu, Chen and Shen). docs/methods/pgo.md maps the equations."""
 
 import numpy as np
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from d2swarm_core import lie
 from d2swarm_core.arrays import Array
+from d2swarm_core.graph_problem import Problem
 from d2swarm_core.messages.graph import GraphUpdate, LoopEdge
 from d2swarm_pgo.agent import Agent
-from d2swarm_pgo.formats.problem import Problem
 from d2swarm_pgo.geometry import carried
 from d2swarm_pgo.graph import RIGID
 from d2swarm_pgo.link import ROTATIONS

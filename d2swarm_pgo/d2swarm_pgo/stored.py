@@ -1,13 +1,12 @@
-"""The graph's part of a saved map, and its export as g2o."""
+"""The graph's part of a saved map, and its snapshot for the run folder."""
 
 import numpy as np
 
-from d2swarm_core import saved_map
 from d2swarm_core.arrays import Array
 from d2swarm_core.errors import InputError
+from d2swarm_core.map_parts import Part, SavedMap, part_artifact
 from d2swarm_core.messages.artifacts import Artifact
-from d2swarm_core.saved_map import Part, SavedMap
-from d2swarm_pgo.formats import g2o
+from d2swarm_core.messages.graph import GraphSnapshot
 from d2swarm_pgo.graph import RIGID, UNPLACED, PoseGraph
 
 _PART, _VERSION = "graph", 1
@@ -15,20 +14,15 @@ _PART, _VERSION = "graph", 1
 
 def map_part(graph: PoseGraph, own: Array) -> Artifact:
     nodes = graph.nodes
-    return saved_map.part_artifact(
-        _PART, _VERSION, ids=nodes.id[own], map_ids=nodes.map_id[own], T_map_imu=nodes.T[own]
-    )
+    return part_artifact(_PART, _VERSION, ids=nodes.id[own], map_ids=nodes.map_id[own], T_map_imu=nodes.T[own])
 
 
-def g2o_export(graph: PoseGraph) -> Artifact:
-    """Vertices are numbered from 0, as g2o needs small ids. A comment for each names its drone and keyframe."""
+def snapshot(graph: PoseGraph) -> GraphSnapshot:
     nodes, edges = graph.nodes, graph.edges
     placed = np.flatnonzero(nodes.map_id != UNPLACED)
-    a, b = np.searchsorted(placed, [edges.a, edges.b]).tolist()
-    text = g2o.text(list(range(len(placed))), nodes.T[placed], a, b, edges.T_a_b, edges.information)
-    origins = enumerate(zip(nodes.drone[placed].tolist(), nodes.id[placed].tolist(), strict=True))
-    legend = "".join(f"# vertex {vertex} drone {drone} keyframe {id_}\n" for vertex, (drone, id_) in origins)
-    return Artifact("graph.g2o", (text + legend).encode())
+    a, b = np.searchsorted(placed, [edges.a, edges.b])
+    poses = nodes.drone[placed], nodes.id[placed], nodes.T[placed]
+    return GraphSnapshot(*poses, a, b, edges.T_a_b.copy(), edges.information.copy())
 
 
 class LoadedMap:

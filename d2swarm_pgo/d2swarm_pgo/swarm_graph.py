@@ -6,8 +6,8 @@ import numpy as np
 
 from d2swarm_core import lie
 from d2swarm_core.arrays import Array
+from d2swarm_core.map_parts import FIRST_SAVED_DRONE
 from d2swarm_core.messages.graph import GraphUpdate, LoopEdge
-from d2swarm_core.saved_map import FIRST_SAVED_DRONE
 from d2swarm_pgo.geometry import fit_frames
 from d2swarm_pgo.graph import UNPLACED, PoseGraph
 from d2swarm_pgo.link import UPPER, Link

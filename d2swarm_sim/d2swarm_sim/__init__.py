@@ -1,4 +1,4 @@
 """Simulated worlds, flights, sensors and radio.
 
-Private: nothing here is public API. See docs/api.md for what is.
+Private: nothing here is public API. See docs/reference/api.md for what is.
 """

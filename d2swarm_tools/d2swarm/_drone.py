@@ -13,18 +13,19 @@ from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import ThreadpoolController
 
 from d2swarm_core.arrays import NS_PER_S
-from d2swarm_core.calibration import load_rig
+from d2swarm_core.drone import choose_estimator, parts
 from d2swarm_core.errors import InputError
 from d2swarm_core.messages.odometry import ODOMETRY, Odometry
 from d2swarm_core.messages.sensors import IMAGES, IMU, SCANS, Images, Scan
 from d2swarm_core.messages.status import EVENTS, Level
 from d2swarm_core.messages.teammates import MAP_FRAME
 from d2swarm_core.settings.loading import load_settings
-from d2swarm_core.streams.faults import Faults
-from d2swarm_core.streams.imu import ImuGuard, imu_batch
-from d2swarm_core.streams.stamps import StampGuard
 from d2swarm_core.topics import Topic
-from d2swarm_tools.drone import choose_estimator, parts
+from d2swarm_io.calibration import load_rig
+from d2swarm_io.saved_map import hand_over
+from d2swarm_io.streams.faults import Faults
+from d2swarm_io.streams.imu import ImuGuard, imu_batch
+from d2swarm_io.streams.stamps import StampGuard
 
 _LOG = logging.getLogger("d2swarm")
 _LOG_LEVELS = {Level.INFO: logging.INFO, Level.WARNING: logging.WARNING, Level.ERROR: logging.ERROR}
@@ -58,7 +59,7 @@ class Drone:
     ) -> None:
         self._rig, chosen = load_rig(Path(calibration)), load_settings(Path(config) if config else None, (), settings)
         wanted = parts(choose_estimator(self._rig, estimator), solo=True, settings=chosen)
-        self._components = [part.build(1, self._rig, chosen) for part in wanted]
+        self._components = [hand_over(part.build(1, self._rig, chosen)) for part in wanted]
         self._faults, self._threads = Faults(), ThreadpoolController()
         self._imu, self._frames = ImuGuard(chosen.inputs, self._faults), StampGuard[Any]("frames", self._faults)
         self._now_ns = self._tick_ns = 0

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from d2swarm_core.settings.loading import load_settings
+from d2swarm_io.run_folder import loader
 from d2swarm_tools.evaluation import evaluate
 from d2swarm_tools.replay.recorded import replay_recordings
 from d2swarm_tools.report.page import write_report
-from d2swarm_tools.run_folder import loader
 
 
 @dataclass(frozen=True, eq=False)

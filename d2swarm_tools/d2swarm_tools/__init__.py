@@ -1,4 +1,4 @@
-"""The d2swarm command: recordings, replay, the wiring of a drone, evaluation and the report.
+"""The d2swarm command: replay, the doctor, evaluation and the report.
 
-Private: nothing here is public API. See docs/api.md for what is.
+Private: nothing here is public API. See docs/reference/api.md for what is.
 """

@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation, Slerp
 
 from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S, Array
-from d2swarm_tools.run_folder.loader import DroneRun, Run
-from d2swarm_tools.run_folder.tum import Poses
+from d2swarm_io.run_folder.loader import DroneRun, Run
+from d2swarm_io.run_folder.tum import Poses
 
 
 class Aligned(NamedTuple):

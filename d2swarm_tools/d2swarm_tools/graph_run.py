@@ -11,11 +11,11 @@ import numpy as np
 from d2swarm_core import codec, lie
 from d2swarm_core.arrays import Array
 from d2swarm_core.errors import InputError
+from d2swarm_core.graph_problem import Problem
 from d2swarm_core.messages.graph import GraphUpdate
 from d2swarm_core.settings.radio import RadioSettings
+from d2swarm_io.graphs import g2o, jrl
 from d2swarm_pgo.batch import Robot
-from d2swarm_pgo.formats import g2o, jrl
-from d2swarm_pgo.formats.problem import Problem
 from d2swarm_sim.radio import Radio
 
 ROUND_NS = 50_000_000

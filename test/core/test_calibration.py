@@ -8,12 +8,12 @@ import pytest
 import yaml
 from scipy.spatial.transform import Rotation
 
-from d2swarm_core.calibration import load_calibration, load_rig, rig_to_files, save_rig
-from d2swarm_core.calibration.ros import TransformTree, rig_from_ros
 from d2swarm_core.errors import InputError
 from d2swarm_core.lenses import DoubleSphere, Equidistant, ExtendedUnified, RadialTangential, Unified
 from d2swarm_core.lie import inverse, pose, transform
 from d2swarm_core.rig import Camera, ImuNoise, Rig
+from d2swarm_io.calibration import load_calibration, load_rig, rig_to_files, save_rig
+from d2swarm_io.calibration.ros import TransformTree, rig_from_ros
 from rewrites import made_up_clip, write_kalibr
 from ros_messages import Messages
 

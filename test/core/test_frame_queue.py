@@ -2,8 +2,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from d2swarm_core.frame_queue import FrameQueue
 from d2swarm_core.messages.sensors import Images, ImuSamples
+from d2swarm_io.streams.frame_queue import FrameQueue
 
 MS = 1_000_000
 

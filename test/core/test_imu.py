@@ -3,8 +3,8 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from d2swarm_core import lie
-from d2swarm_core.imu import ImuBuffer, preintegrate
 from d2swarm_core.messages.sensors import ImuSamples
+from d2swarm_estimation.imu import ImuBuffer, preintegrate
 from support import numeric_jacobian
 
 BIAS = np.array([0.01, -0.02, 0.08, 0.1, 0.2, -0.1])

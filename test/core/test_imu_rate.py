@@ -5,9 +5,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from d2swarm_core.messages.odometry import Odometry
-from d2swarm_core.ros import standard
-from d2swarm_core.ros.imu_rate import Predictor
-from d2swarm_core.streams.stamps import stamp_ns
+from d2swarm_io.streams.stamps import stamp_ns
+from d2swarm_ros import standard
+from d2swarm_ros.imu_rate import Predictor
 from d2swarm_sim.camera_drone import camera_drones
 
 BIAS = np.array([0.01, -0.02, 0.03, 0.1, 0.2, -0.1])

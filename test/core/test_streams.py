@@ -11,17 +11,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from d2swarm_core.calibration import Calibration
 from d2swarm_core.errors import InputError
 from d2swarm_core.lenses import RadialTangential
 from d2swarm_core.rig import Camera, Rig
 from d2swarm_core.settings.inputs import InputSettings
-from d2swarm_core.streams.cameras import CameraSynchroniser
-from d2swarm_core.streams.faults import Faults
-from d2swarm_core.streams.images import ImageDecoder
-from d2swarm_core.streams.imu import ImuGuard, imu_batch
-from d2swarm_core.streams.selection import SensorTopics, choose_topics
-from d2swarm_core.streams.stamps import StampGuard
+from d2swarm_io.calibration import Calibration
+from d2swarm_io.streams.cameras import CameraSynchroniser
+from d2swarm_io.streams.faults import Faults
+from d2swarm_io.streams.images import ImageDecoder
+from d2swarm_io.streams.imu import ImuGuard, imu_batch
+from d2swarm_io.streams.selection import SensorTopics, choose_topics
+from d2swarm_io.streams.stamps import StampGuard
 from ros_messages import Messages
 
 MS = 1_000_000

@@ -2,13 +2,13 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from d2swarm_core import lie
-from d2swarm_core.alignment import UncertainPose
 from d2swarm_core.component import Component
 from d2swarm_core.messages.odometry import Odometry
 from d2swarm_core.messages.teammates import ALIGNMENTS, DRONE_STATES, MAP_FRAME, TEAMMATE_POSES, MapFrame
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
-from d2swarm_core.teammates import TeammateTracker
+from d2swarm_estimation.alignment import UncertainPose
+from d2swarm_estimation.teammates import TeammateTracker
 
 TIGHT = 1e-6 * np.eye(6)
 

@@ -6,7 +6,7 @@ import pytest
 from rosbags.highlevel import AnyReader
 
 from d2swarm_core.errors import InputError
-from d2swarm_frontend.lidar.clouds import CloudDecoder
+from d2swarm_io.streams.clouds import CloudDecoder
 
 STAMP_NS = 1_700_000_000_250_000_000
 SWEEP_S = np.linspace(0, 0.1, 50)

@@ -11,7 +11,7 @@ from d2swarm_core.messages.sensors import KEYFRAME_IMAGES, Images
 from d2swarm_core.messages.tracks import TRACKS, Tracks
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
-from d2swarm_frontend.pair.component import PairMatcher
+from d2swarm_frontend.pair.matcher import PairMatcher
 from d2swarm_sim.climb.scenario import downward_rig
 from d2swarm_sim.climb.terrain import Terrain, TerrainCamera
 

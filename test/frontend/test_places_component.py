@@ -7,10 +7,11 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
-from d2swarm_comm.component import Comm
-from d2swarm_core import codec, lie, saved_map
+from d2swarm_comm.comm import Comm
+from d2swarm_core import codec, lie
 from d2swarm_core.component import Component
 from d2swarm_core.errors import InputError
+from d2swarm_core.map_parts import FIRST_SAVED_DRONE, part_artifact
 from d2swarm_core.messages.graph import LOOP_EDGES
 from d2swarm_core.messages.matches import TEAMMATE_MATCHES
 from d2swarm_core.messages.odometry import KEYFRAMES
@@ -29,7 +30,8 @@ from d2swarm_core.messages.status import EVENTS
 from d2swarm_core.messages.teammates import TEAMMATE_POSES, TeammatePoses
 from d2swarm_core.settings import Settings
 from d2swarm_core.settings.comm import CommSettings
-from d2swarm_frontend.places.component import PlaceRecogniser
+from d2swarm_frontend.places.recogniser import PlaceRecogniser
+from d2swarm_io import saved_map
 from d2swarm_tools.replay import Drone, replay
 from places_bench import RIGS, S, at, describe, keyframe, pose_error, render
 
@@ -245,9 +247,9 @@ def test_a_later_flight_finds_itself_in_a_saved_map(tmp_path):
     ((_, artifact),) = first.finish()
     later.load_map(saved_map.SavedMap(tmp_path, {(1, "places"): artifact.data}))
     edges = fly(later, range(8))[LOOP_EDGES]
-    assert len(edges) >= 4 and {edge.drone_a for edge in edges} == {saved_map.FIRST_SAVED_DRONE + 1}
-    assert_right(edges, lambda drone: drone % saved_map.FIRST_SAVED_DRONE)
+    assert len(edges) >= 4 and {edge.drone_a for edge in edges} == {FIRST_SAVED_DRONE + 1}
+    assert_right(edges, lambda drone: drone % FIRST_SAVED_DRONE)
 
-    damaged = saved_map.part_artifact("places", 1, sizes=np.array([40]), places=np.zeros(40, np.uint8))
+    damaged = part_artifact("places", 1, sizes=np.array([40]), places=np.zeros(40, np.uint8))
     with pytest.raises(InputError, match="'places' holds a damaged keyframe"):
         later.load_map(saved_map.SavedMap(tmp_path, {(1, "places"): damaged.data}))

@@ -9,7 +9,6 @@ from scipy.spatial.transform import Rotation
 
 from d2swarm_core import lie
 from d2swarm_core.arrays import normalised
-from d2swarm_core.calibration import load_rig
 from d2swarm_core.messages.sensors import Images
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings.places import PlacesSettings
@@ -18,6 +17,7 @@ from d2swarm_frontend.places.describer import Describer
 from d2swarm_frontend.places.features import Features, has_depth, pack_descriptors, unpack_descriptors
 from d2swarm_frontend.places.matching import Match, Refusal, best_match
 from d2swarm_frontend.places.pyramid import Pyramid
+from d2swarm_io.calibration import load_rig
 from places_bench import RIGS, S, at, describe, keyframe, pose_error, render, room
 
 HERE, THERE = at(1.5, 0.0, yaw=10, roll=8), at(2.3, -0.6, 1.8, yaw=25, pitch=5, roll=-15)

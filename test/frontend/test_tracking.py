@@ -12,8 +12,8 @@ from d2swarm_core.messages.sensors import IMAGES, IMU, KEYFRAME_IMAGES, Images, 
 from d2swarm_core.messages.tracks import TRACKS
 from d2swarm_core.rig import Camera, Rig
 from d2swarm_core.settings import Settings
-from d2swarm_frontend.tracking.component import VisualFrontend
-from d2swarm_tools.recordings import open_recording
+from d2swarm_frontend.tracking.tracker import VisualFrontend
+from d2swarm_io.recordings import open_recording
 
 LENS = RadialTangential(300.0, 300.0, 199.5, 149.5)
 K = np.array([[300.0, 0, 199.5], [0, 300, 149.5], [0, 0, 1]])

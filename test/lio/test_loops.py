@@ -8,7 +8,7 @@ from d2swarm_core.messages.odometry import KEYFRAMES, Keyframe
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
 from d2swarm_lio.loops import places
-from d2swarm_lio.loops.component import ScanLoops
+from d2swarm_lio.loops.scan_loops import ScanLoops
 
 ROOM = np.array([7.0, 6.0, 2.0])
 

@@ -7,17 +7,17 @@ from scipy.spatial.transform import Rotation
 from d2swarm_core import lie
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
 from d2swarm_core.messages.sensors import ImuSamples, Scan
-from d2swarm_core.ros import standard
-from d2swarm_core.ros.imu_rate import Predictor
 from d2swarm_core.settings import Settings
 from d2swarm_core.settings.lio import LioSettings
+from d2swarm_io.recordings import open_recording
 from d2swarm_lio.estimator import SwarmLio
 from d2swarm_lio.odometry.clusters import clear_of, find_clusters
 from d2swarm_lio.odometry.state import State, kalman_step, predict
 from d2swarm_lio.odometry.sweep import deskew, lidar_path, select
+from d2swarm_ros import standard
+from d2swarm_ros.imu_rate import Predictor
 from d2swarm_sim.flights import START_NS
 from d2swarm_sim.lidar.scenarios import forest
-from d2swarm_tools.recordings import open_recording
 from d2swarm_tools.replay.sensors import timed
 from lidar_support import fly
 from support import numeric_jacobian

@@ -16,7 +16,7 @@ from d2swarm_core.messages.sensors import KEYFRAME_IMAGES, SCANS, Images, Scan
 from d2swarm_core.rig import Camera, Rig
 from d2swarm_core.settings import Settings
 from d2swarm_map.dense import meshing, ply, surfels
-from d2swarm_map.dense.component import DenseMap
+from d2swarm_map.dense.dense_map import DenseMap
 from d2swarm_sim.camera_drone import stereo_rig
 from d2swarm_sim.rendering import Renderer, make_room
 from surfaces import distances_to_boxes

@@ -16,7 +16,7 @@ from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
 from d2swarm_map.packets import contents, cover, relay, sparsification
 from d2swarm_map.packets.adjustment import well_constrained
-from d2swarm_map.packets.component import MapPackets
+from d2swarm_map.packets.map_packets import MapPackets
 from d2swarm_sim.camera_drone import stereo_rig
 from packet_swarm import flight_cuts
 

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from d2swarm_core.errors import InputError
-from d2swarm_pgo.formats import g2o, jrl
+from d2swarm_io.graphs import g2o, jrl
 from d2swarm_tools.commands.pgo import command
 from graph_swarm import Flight, ate, noisy
 

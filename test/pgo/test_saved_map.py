@@ -8,13 +8,13 @@ import zipfile
 import numpy as np
 import pytest
 
-from d2swarm_core import saved_map
 from d2swarm_core.errors import InputError
+from d2swarm_core.map_parts import FIRST_SAVED_DRONE
 from d2swarm_core.messages.graph import TRAJECTORIES
 from d2swarm_core.rig import Rig
-from d2swarm_core.saved_map import FIRST_SAVED_DRONE
 from d2swarm_core.settings import Settings
-from d2swarm_pgo.component import SwarmMap
+from d2swarm_io import saved_map
+from d2swarm_pgo.swarm_map import SwarmMap
 from graph_swarm import Flight, Run, ate
 
 EARLIER = [Flight(1, 60), Flight(2, 60)]

@@ -6,15 +6,16 @@ import gtsam
 import numpy as np
 import pytest
 
-from d2swarm_core.messages.artifacts import ARTIFACTS, METRICS
-from d2swarm_core.messages.graph import GRAPH_UPDATES, LOOP_EDGES, TRAJECTORIES, LoopEdge
+from d2swarm_core.messages.artifacts import METRICS
+from d2swarm_core.messages.graph import GRAPH_SNAPSHOTS, GRAPH_UPDATES, LOOP_EDGES, TRAJECTORIES, LoopEdge
 from d2swarm_core.messages.odometry import KEYFRAMES
 from d2swarm_core.messages.status import EVENTS
 from d2swarm_core.messages.teammates import MAP_FRAME
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
-from d2swarm_pgo.component import SwarmMap
+from d2swarm_io.graphs import g2o
 from d2swarm_pgo.flight import founder
+from d2swarm_pgo.swarm_map import SwarmMap
 from graph_swarm import Flight, Run, central_ate, messages, pose, stamp
 
 COUNT = 90
@@ -57,9 +58,9 @@ def test_a_settled_swarm_is_silent(clean):
 
 
 def test_gtsam_reads_the_exported_graph(clean, tmp_path):
-    (artifact,) = clean.heard[2][ARTIFACTS]
-    (tmp_path / artifact.name).write_bytes(artifact.data)
-    factors, poses = gtsam.readG2o(str(tmp_path / artifact.name), True)
+    (graph,) = clean.heard[2][GRAPH_SNAPSHOTS]
+    (tmp_path / "graph.g2o").write_text(g2o.snapshot_text(graph))
+    factors, poses = gtsam.readG2o(str(tmp_path / "graph.g2o"), True)
     assert factors.size() > poses.size() > COUNT
     assert 0.1 < 2 * factors.error(poses) / factors.size() < 6
 

@@ -11,7 +11,7 @@ import time
 import pytest
 
 from d2swarm_core.errors import InputError
-from d2swarm_tools.ros.interfaces import require_ros
+from d2swarm_ros.interfaces import require_ros
 from support import unavailable
 
 _DOMAINS = itertools.count(os.getpid() * 7)

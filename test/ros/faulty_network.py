@@ -16,9 +16,9 @@ import time
 from pathlib import Path
 
 from d2swarm_core.settings import Settings
-from d2swarm_tools.recordings import open_recording
-from d2swarm_tools.ros.interfaces import require_ros
-from d2swarm_tools.ros.plan import choose_dds_profile
+from d2swarm_io.recordings import open_recording
+from d2swarm_ros.interfaces import require_ros
+from d2swarm_ros.plan import choose_dds_profile
 
 S = 1_000_000_000
 STARTS_S = {1: 0, 2: 1, 3: 2}  # of each drone's slice of the clip
@@ -67,8 +67,8 @@ class Drone:
     def __init__(self, number, clip, host):
         from rosgraph_msgs.msg import Clock
 
-        from d2swarm_core.ros.host import start_node
-        from d2swarm_tools.ros.player import Feed
+        from d2swarm_ros.host import start_node
+        from d2swarm_ros.player import Feed
 
         self.number, self.clip, self.computer = number, clip, Computer(number)
         self.domain = int(os.environ["ROS_DOMAIN_ID"]) + number  # namespaces do not separate shared memory
@@ -105,7 +105,7 @@ class Drone:
         self.process = None
 
     def show_time(self, t_ns):
-        from d2swarm_core.ros import standard
+        from d2swarm_ros import standard
 
         self.clock.publish(standard.clock(self.zero_ns + t_ns))
 
@@ -126,7 +126,7 @@ def wait_for_start(host, drones, t_ns):
 
 
 def fly(host, drones, out, environment):
-    from d2swarm_tools.ros.player import wait_for_estimators
+    from d2swarm_ros.player import wait_for_estimators
 
     three = drones[2]
     for drone in drones:
@@ -158,7 +158,7 @@ def main(clip, out):
         "run it under unshare --net"
     )
     require_ros()
-    from d2swarm_core.ros.host import Host, start_node
+    from d2swarm_ros.host import Host, start_node
 
     shell("ip link set lo up; ip link add air type bridge mcast_snooping 0; ip link set air up")
     environment = os.environ.copy()

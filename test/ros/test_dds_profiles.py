@@ -3,15 +3,15 @@ import sys
 
 import pytest
 
-from d2swarm_tools.ros.plan import CONFIG
+from d2swarm_ros.plan import CONFIG
 
 TWO_RADIOS = """
 import sys
-from d2swarm_tools.ros.interfaces import require_ros
+from d2swarm_ros.interfaces import require_ros
 require_ros()
 from d2swarm_core.messages.nodes import FRAMES_DONE, FrameDone
-from d2swarm_core.ros.host import Host, start_node
-from d2swarm_core.ros.part_node import radio_node
+from d2swarm_ros.host import Host, start_node
+from d2swarm_ros.part_node import radio_node
 from d2swarm_core.settings.ros import RosSettings
 
 host, heard = Host(start_node("comm")), []

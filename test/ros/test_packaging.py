@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from d2swarm_tools.ros.interfaces import cmake_arguments
+from d2swarm_ros.interfaces import cmake_arguments
 from support import unavailable
 
 pytestmark = pytest.mark.packaging

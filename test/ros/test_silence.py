@@ -5,7 +5,7 @@ import pytest
 
 @pytest.fixture
 def host(ros):
-    from d2swarm_core.ros.host import Host, start_node
+    from d2swarm_ros.host import Host, start_node
 
     host = Host(start_node("listener"))
     yield host
@@ -13,7 +13,7 @@ def host(ros):
 
 
 def explanation(host, listener, expected):
-    from d2swarm_core.ros.silence import explain
+    from d2swarm_ros.silence import explain
 
     deadline_s = time.monotonic() + 20
     while expected not in explain(listener) and time.monotonic() < deadline_s:

@@ -3,7 +3,7 @@
 import itertools
 import time
 
-from d2swarm_tools.ros.interfaces import require_ros
+from d2swarm_ros.interfaces import require_ros
 
 
 def main():
@@ -11,8 +11,8 @@ def main():
 
     from d2swarm_comm.protocol import HEARTBEAT, Parcel, Seal
     from d2swarm_core.messages.radio import PACKETS
-    from d2swarm_core.ros import standard, wire
-    from d2swarm_core.ros.host import Host, start_node
+    from d2swarm_ros import standard, wire
+    from d2swarm_ros.host import Host, start_node
 
     host = Host(start_node("troubled"))
     imu = host.node.create_publisher(Imu, "/imu", wire.best_effort(10))

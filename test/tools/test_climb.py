@@ -7,9 +7,9 @@ import pytest
 
 from d2swarm_core.errors import InputError
 from d2swarm_core.settings import Settings
-from d2swarm_tools.recordings import open_recording
+from d2swarm_io.recordings import open_recording
+from d2swarm_io.run_folder.loader import load_run
 from d2swarm_tools.replay.recorded import replay_recordings
-from d2swarm_tools.run_folder.loader import load_run
 from d2swarm_tools.simulation.scenarios import simulate
 
 

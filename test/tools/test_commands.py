@@ -10,9 +10,9 @@ import pytest
 
 from d2swarm_core.messages.sensors import Scan
 from d2swarm_core.settings import Settings
+from d2swarm_io.recordings import open_recording
 from d2swarm_sim.camera_drone import camera_drones
 from d2swarm_sim.lidar.scenarios import forest
-from d2swarm_tools.recordings import open_recording
 from d2swarm_tools.simulation.scenarios import simulate
 from toy_swarm import contents
 

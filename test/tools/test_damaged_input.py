@@ -7,11 +7,11 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
-from d2swarm_core.calibration import load_calibration
 from d2swarm_core.errors import InputError
 from d2swarm_core.messages.sensors import ImuSamples
 from d2swarm_core.settings import Settings
-from d2swarm_tools.recordings import open_recording
+from d2swarm_io.calibration import load_calibration
+from d2swarm_io.recordings import open_recording
 from excess import EXCESSES
 from rewrites import made_up_clip, write_archive, write_bag, write_folder
 

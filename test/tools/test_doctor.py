@@ -6,8 +6,8 @@ import sys
 import pytest
 
 from d2swarm_core.settings import Settings
+from d2swarm_io.recordings import open_recording
 from d2swarm_tools.doctor import examine_recording, quick_findings
-from d2swarm_tools.recordings import open_recording
 from mistakes import MISTAKES
 from rewrites import load_clip, made_up_clip, write_folder
 

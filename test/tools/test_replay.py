@@ -11,9 +11,10 @@ from d2swarm_core.errors import InputError
 from d2swarm_core.messages.odometry import ODOMETRY
 from d2swarm_core.messages.radio import PACKETS
 from d2swarm_core.settings.radio import RadioSettings
+from d2swarm_io.recordings import clocks
+from d2swarm_io.run_folder.loader import load_run
 from d2swarm_sim.flights import START_NS
-from d2swarm_tools.replay import clocks, replay
-from d2swarm_tools.run_folder.loader import load_run
+from d2swarm_tools.replay import replay
 from toy_swarm import ToyEstimator, changed, contents, toy_drones
 
 S = 10**9

@@ -8,13 +8,13 @@ import pytest
 from d2swarm_core.messages.artifacts import METRICS, Metric
 from d2swarm_core.messages.status import EVENTS, Event
 from d2swarm_core.settings.radio import RadioSettings
+from d2swarm_io.run_folder import tum
+from d2swarm_io.run_folder.loader import load_run
+from d2swarm_io.run_folder.writer import DroneWriter
 from d2swarm_sim.camera_drone import camera_drones
 from d2swarm_tools.evaluation import evaluate
 from d2swarm_tools.replay import replay
 from d2swarm_tools.report.page import write_report
-from d2swarm_tools.run_folder import tum
-from d2swarm_tools.run_folder.loader import load_run
-from d2swarm_tools.run_folder.writer import DroneWriter
 from toy_swarm import toy_drones
 
 

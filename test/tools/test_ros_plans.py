@@ -10,7 +10,7 @@ from d2swarm_core.messages import import_all
 from d2swarm_core.settings import Settings
 from d2swarm_core.settings.loading import load_settings
 from d2swarm_core.topics import CHANNELS
-from d2swarm_tools.ros import interfaces, plan
+from d2swarm_ros import interfaces, plan
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,7 @@ def test_rviz_shows_each_drones_trajectory():
 
 def test_the_docs_list_every_channel():
     import_all()
-    page = (plan.CONFIG.resolve().parent / "docs/topics.md").read_text()
+    page = (plan.CONFIG.resolve().parent / "docs/reference/topics.md").read_text()
     assert [name for name in CHANNELS if f"`{name}`" not in page] == []
 
 

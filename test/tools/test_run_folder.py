@@ -13,11 +13,11 @@ from d2swarm_core.messages.artifacts import ARTIFACTS, Artifact
 from d2swarm_core.messages.graph import TRAJECTORIES, Trajectory
 from d2swarm_core.messages.odometry import KEYFRAMES, Keyframe
 from d2swarm_core.settings.radio import RadioSettings
+from d2swarm_io.run_folder import tum
+from d2swarm_io.run_folder.loader import load_run
+from d2swarm_io.run_folder.summary import start_run, write_summary
+from d2swarm_io.run_folder.writer import DroneWriter
 from d2swarm_tools.replay import replay
-from d2swarm_tools.run_folder import tum
-from d2swarm_tools.run_folder.loader import load_run
-from d2swarm_tools.run_folder.summary import start_run, write_summary
-from d2swarm_tools.run_folder.writer import DroneWriter
 from toy_swarm import contents, toy_drones
 
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from d2swarm_comm.component import Comm
+from d2swarm_comm.comm import Comm
 from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S, normalised
 from d2swarm_core.component import Component
@@ -31,9 +31,9 @@ from d2swarm_sim.camera_drone import camera_drones, stereo_rig
 from d2swarm_sim.flights import START_NS
 from d2swarm_sim.tracks import SimulatedTracker, room_landmarks
 from d2swarm_tools.replay import Drone, replay
-from d2swarm_vins.baseline.estimator import VariableBaseline
-from d2swarm_vins.baseline.partner import Partner
-from d2swarm_vins.baseline.window import Window
+from d2swarm_vins.variable_baseline.estimator import VariableBaseline
+from d2swarm_vins.variable_baseline.partner import Partner
+from d2swarm_vins.variable_baseline.window import Window
 from garbling import Garbler
 
 ANTENNA = np.array([0.1, 0.0, 0.2])

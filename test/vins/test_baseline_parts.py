@@ -5,19 +5,20 @@ import pytest
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
-from d2swarm_core import imu, lie
+from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S, normalised
 from d2swarm_core.messages.baseline import Waypoint
 from d2swarm_core.messages.sensors import ImuSamples
 from d2swarm_core.rig import ImuNoise
 from d2swarm_core.settings.baseline import BaselineSettings
-from d2swarm_vins.baseline import bootstrap, bundle, factors
-from d2swarm_vins.baseline.formation import FormationController
-from d2swarm_vins.baseline.local_map import LocalMap, triangulate
-from d2swarm_vins.baseline.partner import Partner
-from d2swarm_vins.baseline.spline import z_spline_weights
-from d2swarm_vins.baseline.tracker import PoseTracker
-from d2swarm_vins.baseline.window import Key, Sightings, View, Window
+from d2swarm_estimation import imu
+from d2swarm_vins.variable_baseline import bootstrap, bundle, factors
+from d2swarm_vins.variable_baseline.formation import FormationController
+from d2swarm_vins.variable_baseline.local_map import LocalMap, triangulate
+from d2swarm_vins.variable_baseline.partner import Partner
+from d2swarm_vins.variable_baseline.spline import z_spline_weights
+from d2swarm_vins.variable_baseline.tracker import PoseTracker
+from d2swarm_vins.variable_baseline.window import Key, Sightings, View, Window
 from support import numeric_jacobian
 
 STEP_NS = 400_000_000

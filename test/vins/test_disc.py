@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from d2swarm_core import lie
-from d2swarm_core.alignment import UncertainPose
 from d2swarm_core.messages.filters import CommonView
 from d2swarm_core.messages.graph import LoopEdge
 from d2swarm_core.messages.matches import TeammateMatch
 from d2swarm_core.messages.tracks import Tracks
+from d2swarm_estimation.alignment import UncertainPose
 from d2swarm_vins.msckf import intersection, kalman
 from d2swarm_vins.msckf.disc import DiscVio
 from d2swarm_vins.msckf.intersection import DRIFTING

@@ -31,6 +31,19 @@ class Trajectory:
 
 
 @dataclass(frozen=True, eq=False)
+class GraphSnapshot:
+    """One drone's pose graph, published on finish. Edges name poses by their place in these arrays."""
+
+    drones: Annotated[Array, Shape("poses")]
+    keyframe_ids: Annotated[Array, Shape("poses")]
+    T_map_imu: Annotated[Array, PoseRows("poses")]
+    a: Annotated[Array, Shape("edges")]
+    b: Annotated[Array, Shape("edges")]
+    T_a_b: Annotated[Array, PoseRows("edges")]
+    information: Annotated[Array, Shape("edges", 6, 6)]
+
+
+@dataclass(frozen=True, eq=False)
 class GraphUpdate:
     """What one drone's pose graph tells another's. It repeats everything that is not yet acknowledged."""
 
@@ -64,5 +77,6 @@ class GraphUpdate:
 
 
 GRAPH_UPDATES = Channel("graph", GraphUpdate, Priority.MAP)
+GRAPH_SNAPSHOTS = Topic("graph_snapshots", GraphSnapshot)
 LOOP_EDGES = Topic("loop_edges", LoopEdge)
 TRAJECTORIES = Topic("trajectories", Trajectory)

@@ -72,6 +72,13 @@ class ScanPoints:
     reflectivity: Annotated[Array, Shape("points")]
 
 
+@dataclass(frozen=True)
+class PackedRig:
+    """A `Rig` between nodes."""
+
+    rig: bytes
+
+
 SETUP = Topic("setup", Setup)
 NODE_STATUS = Topic("node_status", NodeStatus)
 FINISH_REQUESTS = Topic("finish_requests", FinishRequest)

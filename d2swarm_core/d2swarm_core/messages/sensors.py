@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from d2swarm_core.arrays import Array
+from d2swarm_core.rig import Rig
 from d2swarm_core.topics import Topic
 
 
@@ -37,3 +38,4 @@ IMU = Topic("imu", ImuSamples)
 IMAGES = Topic("images", Images)
 SCANS = Topic("scans", Scan)
 KEYFRAME_IMAGES = Topic("keyframe_images", Images)  # published by the front-end, ahead of their Keyframe
+REFINED_RIG = Topic("refined_rig", Rig)  # published by an estimator that refines the calibration, on finish

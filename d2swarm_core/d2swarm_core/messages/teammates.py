@@ -1,4 +1,4 @@
-"""Where teammates are. `d2swarm_core.teammates` turns the other messages here into TeammatePoses."""
+"""Where teammates are. `d2swarm_estimation.teammates` turns the other messages here into TeammatePoses."""
 
 from dataclasses import dataclass
 from typing import Annotated

@@ -18,7 +18,7 @@ class InputSettings(Section):
     """The LiDAR's topic. Empty: the one that the calibration names, or the only one."""
 
     uwb_topic: str = ""
-    """The topic of the range to the other drone, for the estimator baseline. Empty: the only Range with "uwb" in it."""
+    """The topic of the range to the other drone, for variable_baseline. Empty: the only Range with "uwb" in it."""
 
     gyro_unit: Literal["auto", "rad/s", "deg/s"] = "auto"
     """The unit in which the IMU gives its rate of turn."""

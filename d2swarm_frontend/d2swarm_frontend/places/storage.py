@@ -6,9 +6,9 @@ import numpy as np
 
 from d2swarm_core.codec import DecodeError, decode, encode
 from d2swarm_core.errors import InputError
+from d2swarm_core.map_parts import SavedMap, part_artifact
 from d2swarm_core.messages.artifacts import Artifact
 from d2swarm_core.messages.places import Place
-from d2swarm_core.saved_map import SavedMap, part_artifact
 
 _PART, _VERSION = "places", 1
 

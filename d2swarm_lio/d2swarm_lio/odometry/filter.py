@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from d2swarm_core.arrays import Array
-from d2swarm_core.imu import ImuBuffer
 from d2swarm_core.rig import Rig
+from d2swarm_estimation.imu import ImuBuffer
 from d2swarm_lio.mapping.plane_map import PlaneMap
 from d2swarm_lio.mapping.registration import PlaneFit, fit_planes, placed
 from d2swarm_lio.odometry.clusters import Clusters, clear_of, find_clusters

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from d2swarm_core.arrays import NS_PER_S, Array
-from d2swarm_core.imu import ImuBuffer
 from d2swarm_core.messages.odometry import Keyframe, Odometry
 from d2swarm_core.rig import GRAVITY
+from d2swarm_estimation.imu import ImuBuffer
 from d2swarm_lio.odometry.filter import DRIFT_LEVER_M, LidarFilter
 from d2swarm_lio.odometry.state import ACCEL_BIAS, GRAVITY_VECTOR, GYRO_BIAS, VELOCITY, State
 

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from d2swarm_core.arrays import NS_PER_S, Array, normalised
-from d2swarm_core.imu import ImuBuffer
 from d2swarm_core.lie import level_rotation
 from d2swarm_core.rig import GRAVITY, Rig
+from d2swarm_estimation.imu import ImuBuffer
 from d2swarm_lio.odometry.filter import MAP_VOXELS, LidarFilter
 from d2swarm_lio.odometry.state import ACCEL_BIAS, GRAVITY_VECTOR, GYRO_BIAS, SIZE, VELOCITY, State, integrate
 from d2swarm_lio.odometry.sweep import Sweep

@@ -50,7 +50,7 @@ def process_noise(imu: ImuNoise) -> Array:
 
 
 def predict(state: State, steps: Array, t_ns: int, noise: Array) -> tuple[State, Array]:
-    """The state after IMU steps (see `d2swarm_core.imu`) that end at `t_ns`, and the 3x4 poses around each step."""
+    """The state after IMU steps (see `ImuBuffer`) that end at `t_ns`, and the 3x4 poses around each step."""
     path, vector = integrate(state.R, state.vector, steps)
     covariance = _spread(state.covariance, path, steps, state.vector[ACCEL_BIAS], noise)
     return State(t_ns, path[-1, :, :3].copy(), vector, covariance), path

@@ -1,1 +1,1 @@
-"""The dense map: depth, fused into TSDF submaps that move with the pose graph. Start at component.py."""
+"""The dense map: depth, fused into TSDF submaps that move with the pose graph. Start at dense_map.py."""

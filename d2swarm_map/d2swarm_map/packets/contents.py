@@ -4,10 +4,10 @@ import struct
 import zlib
 
 from d2swarm_core import codec
+from d2swarm_core.map_parts import FIRST_SAVED_DRONE
 from d2swarm_core.messages.graph import LoopEdge
 from d2swarm_core.messages.packets import SparseFactors, Subgraph
 from d2swarm_core.messages.places import Place
-from d2swarm_core.saved_map import FIRST_SAVED_DRONE
 
 Record = SparseFactors | Subgraph | Place | LoopEdge
 

@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2swarm_core import imu, lie
+from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.messages.odometry import Keyframe, Odometry
 from d2swarm_core.messages.packets import MAX_KEYFRAMES, MAX_LANDMARKS, MAX_SIGHTINGS, MAX_STEP_NS, Subgraph
 from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings.vins import VinsSettings
+from d2swarm_estimation import imu
 from d2swarm_map.packets.quantities import pack_bearings, pack_covariances, rotation_vectors
 
 _LENGTH_M, _DURATION_NS = 3.0, 4 * NS_PER_S  # a subgraph ends at either

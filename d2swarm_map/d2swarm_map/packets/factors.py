@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from d2swarm_core.arrays import NS_PER_S, Array, normalised
-from d2swarm_core.imu import GRAVITY_VECTOR
 from d2swarm_core.messages.packets import Subgraph
+from d2swarm_estimation.imu import GRAVITY_VECTOR
 from d2swarm_map.packets.quantities import (
     hats,
     rotation_vectors,

@@ -26,7 +26,7 @@ def command(
     assignments: Assignments = None,
 ) -> None:
     """Check sensors and calibration, and say how to fix what is wrong. It exits with 1 if it finds an error."""
-    from d2swarm_tools.ros.plan import shipped
+    from d2swarm_ros.plan import shipped
 
     calib, settings = shipped(calib, "calibration"), settings_from(shipped(config), assignments)
     if recording:
@@ -34,7 +34,7 @@ def command(
 
         diagnosis = examine_recording(recording, calib, settings)
     else:
-        from d2swarm_tools.ros.interfaces import require_ros
+        from d2swarm_ros.interfaces import require_ros
 
         require_ros()
         from d2swarm_tools.doctor.live import examine_drone

@@ -23,11 +23,11 @@ def command(
     as_json: Annotated[bool, typer.Option("--json", help="Print the figures as JSON, and write nothing.")] = False,
 ) -> None:
     """Compare a run with ground truth, and write its report anew."""
+    from d2swarm_io.recordings.truth import read_poses
+    from d2swarm_io.run_folder.loader import load_run
+    from d2swarm_io.run_folder.tum import Poses
     from d2swarm_tools.evaluation import evaluate
-    from d2swarm_tools.recordings.truth import read_poses
     from d2swarm_tools.report.terminal import present
-    from d2swarm_tools.run_folder.loader import load_run
-    from d2swarm_tools.run_folder.tum import Poses
 
     run = load_run(folder)
     if truths and len(truths) != len(run.drones):

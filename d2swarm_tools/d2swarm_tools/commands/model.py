@@ -17,7 +17,7 @@ def command(
     """Get a learned extractor from its publisher, and convert it to ONNX.
 
     It needs `pip install torch onnx tqdm transformers`, on any machine; the drones need only the file. NetVLAD is
-    published for MATLAB alone: docs/places.md says which ONNX exports of it fit.
+    published for MATLAB alone: docs/methods/places.md says which ONNX exports of it fit.
     """
     from d2swarm_tools.models import export
 

@@ -28,10 +28,10 @@ def command(
     from rich.console import Console
     from rich.progress import track
 
-    from d2swarm_pgo.formats.g2o import G2oFile
+    from d2swarm_io.graphs.g2o import G2oFile
+    from d2swarm_io.run_folder import tum
+    from d2swarm_io.run_folder.owned import OwnedFolder
     from d2swarm_tools import graph_run
-    from d2swarm_tools.run_folder import tum
-    from d2swarm_tools.run_folder.owned import OwnedFolder
 
     radio = settings_from(None, None, loss, delay).radio
     file = graph_run.read_graph(graph)

@@ -26,12 +26,12 @@ def command(
     assignments: Assignments = None,
 ) -> None:
     """Publish recordings on ROS 2 topics under /uav<i>, with /clock."""
-    from d2swarm_tools.ros.interfaces import require_ros
-    from d2swarm_tools.ros.plan import shipped
+    from d2swarm_ros.interfaces import require_ros
+    from d2swarm_ros.plan import shipped
 
     settings = settings_from(shipped(config), assignments)
     require_ros()
-    from d2swarm_tools.ros.playback import play_recordings
+    from d2swarm_ros.playback import play_recordings
 
     if not play_recordings(recordings, shipped(calib, "calibration"), settings, first_id, rate, wait):
         raise typer.Exit(_INTERRUPTED)

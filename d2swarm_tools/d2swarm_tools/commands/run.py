@@ -20,7 +20,9 @@ def command(
     out: Out,
     estimator: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="For cameras admm (the default), disc, cec or baseline; for a LiDAR, lio."),
+        typer.Option(
+            metavar="NAME", help="For cameras admm (default), disc, cec or variable_baseline; for a LiDAR lio."
+        ),
     ] = None,
     solo: Annotated[bool, typer.Option("--solo", help="Turn the radio off.")] = False,
     dense: Annotated[bool, typer.Option("--dense", help="Build a mesh of the surfaces, mesh.ply.")] = False,
@@ -34,9 +36,9 @@ def command(
 ) -> None:
     """Replay recordings as a swarm, and write poses and a report."""
     gc.disable()  # importing makes many objects and no garbage, so collecting would only delay the start
+    from d2swarm_io.run_folder.loader import load_run
     from d2swarm_tools.replay.recorded import replay_recordings
     from d2swarm_tools.report.terminal import present, progress_bar
-    from d2swarm_tools.run_folder.loader import load_run
 
     gc.freeze()
     gc.enable()

@@ -31,5 +31,5 @@ def command(
 
     with progress_bar("Building the world", "Rendering frames") as proceed:
         recordings = simulate(scenario, out, drones, seconds, seed, proceed)
-    estimator = ["--estimator", "baseline"] if scenario == "climb" else []
+    estimator = ["--estimator", "variable_baseline"] if scenario == "climb" else []
     print(f"To replay: d2swarm run {shlex.join(map(str, [*recordings, *estimator, '--out', out / 'run']))}")

@@ -14,7 +14,7 @@ from d2swarm_tools.commands.play import Rate
 
 if TYPE_CHECKING:
     from d2swarm_core.settings import Settings
-    from d2swarm_tools.ros.plan import NodePlan
+    from d2swarm_ros.plan import NodePlan
 
 _INTERRUPTED = 130
 
@@ -43,17 +43,17 @@ def command(
     rate: Rate = 1.0,
 ) -> None:
     """Start drones as ROS 2 nodes, as the launch files do. Ctrl-C saves the results."""
-    from d2swarm_tools.ros import plan
-    from d2swarm_tools.ros.interfaces import require_ros
+    from d2swarm_ros import plan
+    from d2swarm_ros.interfaces import require_ros
 
     if recordings and ids:
         raise InputError("Recordings are numbered from 1 in their order. Leave out --id.")
     calib, out = plan.shipped(calib, "calibration"), out or plan.new_flight_folder()
     settings = settings_from(plan.shipped(config), [*(assignments or ()), *["dense.enabled=true"] * dense])
     require_ros()
-    from d2swarm_tools.ros.playback import play_recordings
-    from d2swarm_tools.ros.supervisor import PLAYER, Job, supervise
-    from d2swarm_tools.ros.wiring import run_planned
+    from d2swarm_ros.playback import play_recordings
+    from d2swarm_ros.supervisor import PLAYER, Job, supervise
+    from d2swarm_ros.wiring import run_planned
 
     jobs: dict[str, Job] = {}
     if recordings:
@@ -74,8 +74,8 @@ def command(
 
 def _compile_once(nodes: Sequence["NodePlan"], settings: "Settings") -> None:
     """Otherwise every drone's nodes would compile the same kernels at the same time."""
-    from d2swarm_tools.drone import parts
-    from d2swarm_tools.recordings import open_recording
+    from d2swarm_core.drone import parts
+    from d2swarm_io.recordings import open_recording
     from d2swarm_tools.replay.warming import warm_up
 
     print("Preparing (the first run compiles for a few minutes).", flush=True)
@@ -88,8 +88,8 @@ def _compile_once(nodes: Sequence["NodePlan"], settings: "Settings") -> None:
 
 
 def _present(out: Path) -> None:
+    from d2swarm_io.run_folder.loader import load_run
     from d2swarm_tools.report.terminal import present
-    from d2swarm_tools.run_folder.loader import load_run
 
     if (out / "run.json").is_file():
         present(load_run(out))

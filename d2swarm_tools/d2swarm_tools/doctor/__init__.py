@@ -8,14 +8,14 @@ import numpy as np
 
 from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.settings import Settings
-from d2swarm_core.streams.faults import Faults
-from d2swarm_core.streams.selection import sensor_kind
+from d2swarm_io.recordings import Recording, open_recording
+from d2swarm_io.recordings.bag_source import UnusableBagError
+from d2swarm_io.recordings.bags import Bag
+from d2swarm_io.streams.faults import Faults
+from d2swarm_io.streams.selection import sensor_kind
 from d2swarm_tools.doctor.examination import Examination
 from d2swarm_tools.doctor.findings import Diagnosis, Finding, fault_findings
 from d2swarm_tools.doctor.topics import TopicWatch
-from d2swarm_tools.recordings import Recording, open_recording
-from d2swarm_tools.recordings.bag_source import UnusableBagError
-from d2swarm_tools.recordings.bags import Bag
 
 __all__ = ["Diagnosis", "Finding", "examine_recording", "quick_findings"]
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from d2swarm_core.streams.faults import Faults
+from d2swarm_io.streams.faults import Faults
 
 _STAMP_FIX = "Have the driver stamp with the sensor's own clock, and do not step the system clock while it runs."
 _LOSS_FIX = "Look for an overloaded USB bus, CPU or disk, and record on the drone itself."

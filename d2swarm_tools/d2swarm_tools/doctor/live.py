@@ -11,25 +11,25 @@ from typing import Any
 from rclpy.node import Node
 from rclpy.qos import QoSCompatibility, ReliabilityPolicy, qos_check_compatible
 
-from d2swarm_core.calibration import Calibration
 from d2swarm_core.errors import InputError
-from d2swarm_core.ros import silence
-from d2swarm_core.ros.host import Host, Listener, start_node
-from d2swarm_core.ros.sensor_search import SensorSearch, import_type, matching_qos
 from d2swarm_core.settings import Settings
 from d2swarm_core.settings.inputs import InputSettings
-from d2swarm_core.streams.cameras import CameraSynchroniser
-from d2swarm_core.streams.faults import Faults
-from d2swarm_core.streams.imu import ImuGuard, imu_batch, imu_sample
-from d2swarm_core.streams.selection import SensorTopics, sensor_kind
-from d2swarm_core.streams.stamps import StampGuard, stamp_ns
-from d2swarm_frontend.lidar.clouds import CloudDecoder
+from d2swarm_io.calibration import Calibration
+from d2swarm_io.recordings.bag_source import decode_cloud
+from d2swarm_io.streams.cameras import CameraSynchroniser
+from d2swarm_io.streams.clouds import CloudDecoder
+from d2swarm_io.streams.faults import Faults
+from d2swarm_io.streams.imu import ImuGuard, imu_batch, imu_sample
+from d2swarm_io.streams.selection import SensorTopics, sensor_kind
+from d2swarm_io.streams.stamps import StampGuard, stamp_ns
+from d2swarm_ros import silence
+from d2swarm_ros.host import Host, Listener, start_node
+from d2swarm_ros.plan import choose_dds_profile, read_calibration
+from d2swarm_ros.sensor_search import SensorSearch, import_type, matching_qos
 from d2swarm_tools.doctor.examination import Examination
 from d2swarm_tools.doctor.findings import Diagnosis, Finding, fault_findings
 from d2swarm_tools.doctor.radio import RadioWatch
 from d2swarm_tools.doctor.topics import TopicWatch
-from d2swarm_tools.recordings.bag_source import decode_cloud
-from d2swarm_tools.ros.plan import choose_dds_profile, read_calibration
 
 _SEARCH_S = 2 * silence.SILENT_AFTER_S
 _IMU_DEPTH, _FRAME_DEPTH = 4000, 100

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 from d2swarm_comm.protocol import MAX_TEAMMATES, VERSION, Seal
 from d2swarm_core.messages.radio import PACKETS, Packet
-from d2swarm_core.ros.host import Host
-from d2swarm_core.ros.part_node import radio_node
 from d2swarm_core.settings import Settings
+from d2swarm_ros.host import Host
+from d2swarm_ros.part_node import radio_node
 from d2swarm_tools.doctor.findings import Diagnosis, Finding
 
 _HIGH_LOSS = 0.3

@@ -12,8 +12,8 @@ from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.component import Component, Output
 from d2swarm_core.messages.radio import PACKETS, Packet
 from d2swarm_core.topics import Topic
+from d2swarm_io.run_folder.writer import DroneWriter
 from d2swarm_tools.replay import memory, sensors
-from d2swarm_tools.run_folder.writer import DroneWriter
 
 NEVER = 2**63 - 1
 _TICK_NS = NS_PER_S // 20

@@ -8,23 +8,23 @@ import cv2
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from d2swarm_core import saved_map
 from d2swarm_core.component import Component
+from d2swarm_core.drone import choose_estimator, parts
 from d2swarm_core.errors import InputError
 from d2swarm_core.messages.status import Event, Level
 from d2swarm_core.settings import Settings
+from d2swarm_io import saved_map
+from d2swarm_io.recordings import Recording, clocks, open_recording
+from d2swarm_io.recordings.pair import messages_for, require_pair
+from d2swarm_io.run_folder import tum
+from d2swarm_io.run_folder.loader import load_run
+from d2swarm_io.run_folder.meshes import MESH, write_swarm_mesh
+from d2swarm_io.run_folder.owned import OwnedFolder
+from d2swarm_io.run_folder.summary import write_summary
+from d2swarm_io.run_folder.tum import Poses
 from d2swarm_sim.radio import Locator
 from d2swarm_tools.doctor import quick_findings
-from d2swarm_tools.drone import choose_estimator, parts
-from d2swarm_tools.pair import messages_for, require_pair
-from d2swarm_tools.recordings import Recording, open_recording
-from d2swarm_tools.replay import Drone, clocks, replay
-from d2swarm_tools.run_folder import tum
-from d2swarm_tools.run_folder.loader import load_run
-from d2swarm_tools.run_folder.meshes import MESH, write_swarm_mesh
-from d2swarm_tools.run_folder.owned import OwnedFolder
-from d2swarm_tools.run_folder.summary import write_summary
-from d2swarm_tools.run_folder.tum import Poses
+from d2swarm_tools.replay import Drone, replay
 
 
 def replay_recordings(
@@ -93,7 +93,9 @@ class _Flight:
     def drone(self, solo: bool, settings: Settings) -> Drone:
         def build() -> dict[str, Component]:
             wanted = parts(self._estimator, solo, settings)
-            return {part.name: part.build(self.id, self.recording.rig, settings) for part in wanted}
+            return {
+                part.name: saved_map.hand_over(part.build(self.id, self.recording.rig, settings)) for part in wanted
+            }
 
         start_ns = self.recording.start_ns + self.offset_ns
         return Drone(self.id, build, self._messages(), start_ns, self.offset_ns, details=self._details)

@@ -8,12 +8,12 @@ from pathlib import Path
 
 from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.settings.radio import RadioSettings
+from d2swarm_io.run_folder.summary import start_run, write_summary
+from d2swarm_io.run_folder.writer import DroneWriter
 from d2swarm_sim.radio import Locator, Radio
-from d2swarm_tools.replay import crews
 from d2swarm_tools.replay.drone_host import NEVER, Drone, DroneHost, Step
 from d2swarm_tools.replay.warming import warm_up
-from d2swarm_tools.run_folder.summary import start_run, write_summary
-from d2swarm_tools.run_folder.writer import DroneWriter
+from d2swarm_tools.replay.workers import Worker, call_all, process_count, start_workers
 
 _LONGEST_STRIDE_NS = NS_PER_S // 2
 _LONGEST_SILENCE_NS = 60 * NS_PER_S  # of all sensors at once; the rest of a longer one is skipped
@@ -38,7 +38,7 @@ def replay(
     are returned show the drones' last state only with one worker.
     """
     hosts = [DroneHost(drone) for drone in drones]
-    warm_up([component for host in hosts for component in host.components.values()], crews.process_count(workers))
+    warm_up([component for host in hosts for component in host.components.values()], process_count(workers))
     offsets_ns = {drone.id: drone.offset_ns for drone in drones}
     air = Radio[bytes](radio, offsets_ns, seed, min(drone.start_ns for drone in drones), locate) if radio else None
 
@@ -50,19 +50,19 @@ def replay(
     with contextlib.ExitStack() as stack:
         gc.freeze()  # the collector need not walk the loaded libraries, nor a fork copy them
         stack.callback(gc.unfreeze)
-        team = stack.enter_context(crews.hire(hosts, open_writer, workers))
+        pool = stack.enter_context(start_workers(hosts, open_writer, workers))
         if out:
             stack.callback(write_summary, out)
-        stack.callback(crews.ask, [(crew, ("finish",)) for crew in team])
-        steps = crews.ask([(crew, ("start",)) for crew in team])
+        stack.callback(call_all, [(worker, ("finish",)) for worker in pool])
+        steps = call_all([(worker, ("start",)) for worker in pool])
         if out:
             write_summary(out)
-        _fly(team, steps, air, round(settle_s * NS_PER_S), proceed)
+        _run_to_end(pool, steps, air, round(settle_s * NS_PER_S), proceed)
     return hosts
 
 
-def _fly(
-    team: list[crews.Crew], steps: dict[int, Step], air: Radio[bytes] | None, settle_ns: int, proceed: Callable
+def _run_to_end(
+    pool: list[Worker], steps: dict[int, Step], air: Radio[bytes] | None, settle_ns: int, proceed: Callable
 ) -> None:
     last_message_ns = -NEVER
     while proceed(sum(step.frames for step in steps.values())):
@@ -77,17 +77,17 @@ def _fly(
         before_ns = from_ns + min(air.least_delay_ns if air else NEVER, _LONGEST_STRIDE_NS)
         if next_message_ns < before_ns:
             last_message_ns = before_ns
-        steps |= _advance(team, steps, air, from_ns, before_ns)
+        steps |= _advance(pool, steps, air, from_ns, before_ns)
 
 
 def _advance(
-    team: list[crews.Crew], steps: dict[int, Step], air: Radio[bytes] | None, from_ns: int, before_ns: int
+    pool: list[Worker], steps: dict[int, Step], air: Radio[bytes] | None, from_ns: int, before_ns: int
 ) -> dict[int, Step]:
     arrivals: dict[int, list[tuple[int, bytes]]] = {i: [] for i, step in steps.items() if step.next_work_ns < before_ns}
     for delivery in air.deliver(before_ns) if air else ():
         arrivals.setdefault(delivery.receiver, []).append((delivery.t_ns, delivery.payload))
-    shares = [(crew, {drone: arrivals[drone] for drone in crew.hosts if drone in arrivals}) for crew in team]
-    done = crews.ask([(crew, ("advance", from_ns, before_ns, share)) for crew, share in shares if share])
+    shares = [(worker, {drone: arrivals[drone] for drone in worker.hosts if drone in arrivals}) for worker in pool]
+    done = call_all([(worker, ("advance", from_ns, before_ns, share)) for worker, share in shares if share])
     if air:
         for drone, step in done.items():
             for t_ns, data in step.packets:

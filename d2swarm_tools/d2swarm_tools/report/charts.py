@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from d2swarm_core.arrays import NS_PER_S, Array
+from d2swarm_io.run_folder.loader import DroneRun, Run
 from d2swarm_tools.evaluation import Evaluation
 from d2swarm_tools.report.map_chart import trajectory_charts
 from d2swarm_tools.report.mesh_chart import mesh_charts
 from d2swarm_tools.report.plotting import Chart, Trace, axes, colour, label, line, numbers
-from d2swarm_tools.run_folder.loader import DroneRun, Run
 
 _Curve = tuple[Array, Array]  # stamps in replay time, and values
 _MOST_EVENT_MARKS = 500  # of each kind and drone

@@ -3,10 +3,10 @@
 import numpy as np
 
 from d2swarm_core.arrays import Array
+from d2swarm_io.run_folder.loader import DroneRun, Run
+from d2swarm_io.run_folder.tum import Poses
 from d2swarm_tools.evaluation import align
 from d2swarm_tools.report.plotting import Chart, Trace, axes, colour, label, line, numbers
-from d2swarm_tools.run_folder.loader import DroneRun, Run
-from d2swarm_tools.run_folder.tum import Poses
 
 _MOST_EDGES = 400  # of each kind; more would hide the paths
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from d2swarm_core.errors import InputError
-from d2swarm_map.dense import meshing, surfels
+from d2swarm_io.run_folder.loader import Run
+from d2swarm_io.run_folder.meshes import MESH
+from d2swarm_map.dense import meshing, ply, surfels
 from d2swarm_tools.report.plotting import Chart, line, numbers
-from d2swarm_tools.run_folder.loader import Run
-from d2swarm_tools.run_folder.meshes import MESH, read_mesh
 
 _MOST_VERTICES = 50_000
 _OVERHEAD_M = 0.3  # what is higher than this above the highest drone would hide the view
@@ -14,7 +14,7 @@ _OVERHEAD_M = 0.3  # what is higher than this above the highest drone would hide
 
 def mesh_charts(run: Run) -> list[Chart]:
     try:
-        mesh = read_mesh(run.folder / MESH)
+        mesh = ply.decode((run.folder / MESH).read_bytes(), str(run.folder / MESH))
     except (OSError, InputError):  # no dense map, or a file of the user's
         return []
     paths = {drone.id: drone.final.positions for drone in max(run.maps, key=len) if len(drone.final.t_ns)}

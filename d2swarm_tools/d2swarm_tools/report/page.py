@@ -10,12 +10,12 @@ from typing import Any
 
 from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.messages.status import Level
+from d2swarm_io.run_folder.loader import Run, load_run
+from d2swarm_io.run_folder.owned import OwnedFolder
 from d2swarm_tools.evaluation import Evaluation, evaluate
 from d2swarm_tools.report import tables
 from d2swarm_tools.report.charts import sections
 from d2swarm_tools.report.plotting import Chart, colour
-from d2swarm_tools.run_folder.loader import Run, load_run
-from d2swarm_tools.run_folder.owned import OwnedFolder
 
 _MOST_EVENTS = 500
 

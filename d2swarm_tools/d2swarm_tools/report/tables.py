@@ -6,7 +6,7 @@ import numpy as np
 
 from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.messages.status import Level
-from d2swarm_tools.run_folder.loader import DroneRun, Run
+from d2swarm_io.run_folder.loader import DroneRun, Run
 
 _NONE = "–"
 

@@ -11,10 +11,10 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemaining
 from rich.table import Table
 from rich.text import Text
 
+from d2swarm_io.run_folder.loader import Run
 from d2swarm_tools.evaluation import Evaluation, evaluate
 from d2swarm_tools.report import tables
 from d2swarm_tools.report.page import write_report
-from d2swarm_tools.run_folder.loader import Run
 
 _REFRESH_S = 0.25
 

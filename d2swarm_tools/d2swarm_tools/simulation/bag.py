@@ -13,7 +13,7 @@ from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.messages.sensors import ImuSamples, Scan
 from d2swarm_core.rig import Rig
-from d2swarm_tools.run_folder.owned import OwnedFolder
+from d2swarm_io.run_folder.owned import OwnedFolder
 
 _STORE = get_typestore(Stores.ROS2_JAZZY)
 _POINT = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("reflectivity", "<f4"), ("t", "<u4")])  # t is in ns

@@ -12,7 +12,7 @@ from d2swarm_core.lenses import RadialTangential
 from d2swarm_core.messages.baseline import UwbRange
 from d2swarm_core.messages.sensors import Images, ImuSamples
 from d2swarm_core.rig import Camera, ImuNoise, Rig
-from d2swarm_tools.run_folder.owned import OwnedFolder
+from d2swarm_io.run_folder.owned import OwnedFolder
 
 _IMU_HEADER = (
     "#timestamp [ns],w_RS_S_x [rad s^-1],w_RS_S_y [rad s^-1],w_RS_S_z [rad s^-1],"

@@ -16,13 +16,13 @@ from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.errors import InputError
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
+from d2swarm_io.run_folder import tum
+from d2swarm_io.run_folder.owned import OwnedFolder
+from d2swarm_io.run_folder.summary import drone_folders
 from d2swarm_sim.camera_drone import camera_drones
 from d2swarm_sim.climb.scenario import Climb
 from d2swarm_sim.lidar import scenarios as lidar
 from d2swarm_sim.rendering import make_room, rendered_frames
-from d2swarm_tools.run_folder import tum
-from d2swarm_tools.run_folder.owned import OwnedFolder
-from d2swarm_tools.run_folder.summary import drone_folders
 from d2swarm_tools.simulation.bag import write_bag
 from d2swarm_tools.simulation.climb import fly
 from d2swarm_tools.simulation.euroc import write_euroc

@@ -2,30 +2,30 @@
 
 import numpy as np
 
-from d2swarm_core.alignment import UncertainPose
-from d2swarm_core.messages.artifacts import ARTIFACTS
 from d2swarm_core.messages.consensus import CONSENSUS, Consensus
 from d2swarm_core.messages.matches import TEAMMATE_MATCHES, TeammateMatch
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
+from d2swarm_core.messages.sensors import REFINED_RIG
 from d2swarm_core.messages.status import Level
 from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
-from d2swarm_core.teammates import TeammateTracker
+from d2swarm_estimation.alignment import UncertainPose
+from d2swarm_estimation.teammates import TeammateTracker
 from d2swarm_vins.admm import health, matches
 from d2swarm_vins.admm.inertial import InertialModel
 from d2swarm_vins.admm.odometer import Odometer
 from d2swarm_vins.admm.startup import Starter
 from d2swarm_vins.admm.swarm import Swarm
 from d2swarm_vins.admm.warm_up import compile_kernels
-from d2swarm_vins.component import CameraEstimator
+from d2swarm_vins.camera_estimator import CameraEstimator
 
 _ROUND_NS = 95_000_000
 _MIN_TILT_VARIANCE = np.radians(0.2) ** 2
 
 
 class SwarmVins(CameraEstimator):
-    publishes = (ODOMETRY, KEYFRAMES, ARTIFACTS, CONSENSUS.outgoing, *TeammateTracker.publishes)
+    publishes = (ODOMETRY, KEYFRAMES, REFINED_RIG, CONSENSUS.outgoing, *TeammateTracker.publishes)
 
     def __init__(self, drone_id: int, rig: Rig, settings: Settings) -> None:
         inertial = InertialModel(rig.imu, settings.vins)

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from d2swarm_core import imu, lie
+from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S, Array, kernel
 from d2swarm_core.lie import hat, matmul, matvec, right_jacobian_inverse, so3_exp, so3_log
 from d2swarm_core.rig import GRAVITY, ImuNoise
 from d2swarm_core.settings.vins import VinsSettings
+from d2swarm_estimation import imu
 from d2swarm_vins.admm.tables import FRAME, FRAME_SIZE
 
 _STILL_SIGMA = 0.01  # m/s

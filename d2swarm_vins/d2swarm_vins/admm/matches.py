@@ -5,12 +5,12 @@ from typing import Literal
 import numpy as np
 
 from d2swarm_core import lie
-from d2swarm_core.alignment import UncertainPose, around, moved
 from d2swarm_core.arrays import Array
 from d2swarm_core.component import Component
 from d2swarm_core.messages.matches import TeammateMatch
 from d2swarm_core.messages.status import Level
-from d2swarm_core.teammates import TeammateTracker
+from d2swarm_estimation.alignment import UncertainPose, around, moved
+from d2swarm_estimation.teammates import TeammateTracker
 from d2swarm_vins.admm.tables import SIGHTING, joined
 from d2swarm_vins.admm.window import Window
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S, Array
-from d2swarm_core.imu import GRAVITY_VECTOR
 from d2swarm_core.messages.odometry import Keyframe, Odometry
 from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings.vins import VinsSettings
+from d2swarm_estimation.imu import GRAVITY_VECTOR
 from d2swarm_vins.admm import selection, solver
 from d2swarm_vins.admm.calibration import Calibration
 from d2swarm_vins.admm.inertial import InertialModel

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from d2swarm_core import lie
-from d2swarm_core.alignment import UncertainPose, is_moderate
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.messages.consensus import Consensus
 from d2swarm_core.messages.matches import TeammateMatch
 from d2swarm_core.settings.vins import VinsSettings
+from d2swarm_estimation.alignment import UncertainPose, is_moderate
 from d2swarm_vins.admm import matches, selection, solver
 from d2swarm_vins.admm.joint import JointWindow
 from d2swarm_vins.admm.link import LINK_SIZE, Link

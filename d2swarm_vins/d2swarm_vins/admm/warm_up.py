@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from d2swarm_core import imu, teammates
 from d2swarm_core.arrays import NS_PER_S, normalised
 from d2swarm_core.messages.sensors import ImuSamples
 from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import GRAVITY, Rig
 from d2swarm_core.settings.vins import VinsSettings
+from d2swarm_estimation import imu, teammates
 from d2swarm_vins.admm import solver
 from d2swarm_vins.admm.inertial import InertialModel
 from d2swarm_vins.admm.link import Link

@@ -1,1 +1,1 @@
-"""The cooperative filters DISC-VIO and CEC-VIO (Zhu, Yang, Ren and Huang). See docs/filters.md."""
+"""The cooperative filters DISC-VIO and CEC-VIO (Zhu, Yang, Ren and Huang). See docs/methods/filters.md."""

@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from d2swarm_core import lie
-from d2swarm_core.alignment import UncertainPose
 from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.messages.filters import FILTER_STEPS, KEYFRAME_LINKS, FilterStep, KeyframeLink
 from d2swarm_core.messages.matches import TeammateMatch
 from d2swarm_core.messages.status import Level
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
+from d2swarm_estimation.alignment import UncertainPose
 from d2swarm_vins.msckf.estimator import FilterVio
 from d2swarm_vins.msckf.filter import Msckf, Step
 from d2swarm_vins.msckf.joint import JointFilter, upper_triangle

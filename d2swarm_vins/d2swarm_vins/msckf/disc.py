@@ -5,7 +5,6 @@ from collections import defaultdict, deque
 import numpy as np
 
 from d2swarm_core import lie
-from d2swarm_core.alignment import UncertainPose, around, moved
 from d2swarm_core.arrays import Array
 from d2swarm_core.messages.filters import COMMON_VIEWS, CommonView
 from d2swarm_core.messages.graph import LOOP_EDGES, LoopEdge
@@ -13,6 +12,7 @@ from d2swarm_core.messages.matches import TeammateMatch
 from d2swarm_core.messages.status import Level
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
+from d2swarm_estimation.alignment import UncertainPose, around, moved
 from d2swarm_vins.admm import matches
 from d2swarm_vins.msckf import intersection
 from d2swarm_vins.msckf.estimator import FilterVio

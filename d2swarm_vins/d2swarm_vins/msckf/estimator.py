@@ -7,18 +7,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from d2swarm_core.messages.artifacts import ARTIFACTS
 from d2swarm_core.messages.matches import TEAMMATE_MATCHES, TeammateMatch
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
+from d2swarm_core.messages.sensors import REFINED_RIG
 from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
-from d2swarm_core.teammates import TeammateTracker
 from d2swarm_core.topics import Topic
+from d2swarm_estimation.teammates import TeammateTracker
 from d2swarm_vins.admm import health, matches
 from d2swarm_vins.admm.inertial import InertialModel
 from d2swarm_vins.admm.startup import Starter
-from d2swarm_vins.component import CameraEstimator
+from d2swarm_vins.camera_estimator import CameraEstimator
 from d2swarm_vins.msckf.filter import Msckf, Step
 from d2swarm_vins.msckf.outputs import Belief, Outputs
 from d2swarm_vins.msckf.propagation import Prediction
@@ -28,7 +28,7 @@ _MIN_TILT_VARIANCE = np.radians(0.2) ** 2
 
 
 class FilterVio(CameraEstimator):
-    publishes: ClassVar[tuple[Topic[Any], ...]] = (ODOMETRY, KEYFRAMES, ARTIFACTS, *TeammateTracker.publishes)
+    publishes: ClassVar[tuple[Topic[Any], ...]] = (ODOMETRY, KEYFRAMES, REFINED_RIG, *TeammateTracker.publishes)
 
     def __init__(self, drone_id: int, rig: Rig, settings: Settings, slam_features: int) -> None:
         self.inertial = InertialModel(rig.imu, settings.vins)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from d2swarm_core import lie
-from d2swarm_core.alignment import UncertainPose, moved
 from d2swarm_core.arrays import Array
+from d2swarm_estimation.alignment import UncertainPose, moved
 from d2swarm_vins.msckf.kalman import Measurement
 
 _MAX_WEIGHT = 0.15

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from d2swarm_core import lie
-from d2swarm_core.alignment import UncertainPose, around, moved
 from d2swarm_core.arrays import Array
 from d2swarm_core.messages.filters import FilterStep, KeyframeLink
+from d2swarm_estimation.alignment import UncertainPose, around, moved
 from d2swarm_vins.admm.matches import upright
 from d2swarm_vins.msckf import kalman
 from d2swarm_vins.msckf.intersection import DRIFTING

@@ -6,8 +6,8 @@ import numpy as np
 
 from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S, Array
-from d2swarm_core.imu import GRAVITY_VECTOR, ImuBuffer
 from d2swarm_core.messages.odometry import Keyframe, Odometry
+from d2swarm_estimation.imu import GRAVITY_VECTOR, ImuBuffer
 from d2swarm_vins.msckf.filter import Msckf
 from d2swarm_vins.msckf.propagation import Prediction, corrected
 

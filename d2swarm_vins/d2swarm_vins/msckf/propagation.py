@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from d2swarm_core.arrays import Array, kernel
-from d2swarm_core.imu import GRAVITY_VECTOR
 from d2swarm_core.lie import hat, matmul, so3_exp
+from d2swarm_estimation.imu import GRAVITY_VECTOR
 from d2swarm_vins.admm.inertial import InertialModel
 
 

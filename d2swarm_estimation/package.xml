@@ -1,0 +1,14 @@
+<?xml version="1.0"?>
+<package format="3">
+  <name>d2swarm_estimation</name>
+  <version>0.1.0</version>
+  <description>The mathematics that estimators share</description>
+  <maintainer email="d2swarm@example.org">The d2swarm project</maintainer>
+  <license>Apache-2.0</license>
+
+  <exec_depend>d2swarm_core</exec_depend>
+
+  <export>
+    <build_type>ament_python</build_type>
+  </export>
+</package>

@@ -1,1 +1,0 @@
-"""From the messages of LiDAR drivers to scans."""

@@ -1,0 +1,258 @@
+"""The component that turns keyframes into loop edges and into matches with teammates."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from d2swarm_core.arrays import NS_PER_S, Array
+from d2swarm_core.component import Component
+from d2swarm_core.lie import inverse
+from d2swarm_core.map_parts import SavedMap
+from d2swarm_core.messages.artifacts import ARTIFACTS
+from d2swarm_core.messages.graph import LOOP_EDGES
+from d2swarm_core.messages.matches import TEAMMATE_MATCHES
+from d2swarm_core.messages.odometry import KEYFRAMES, Keyframe
+from d2swarm_core.messages.places import (
+    ASKED_PLACES,
+    OWN_PLACES,
+    PLACE_REQUESTS,
+    PLACE_SUMMARIES,
+    PLACES,
+    RELAYED_PLACES,
+    Place,
+    PlaceRequest,
+    PlaceSummary,
+)
+from d2swarm_core.messages.radio import NEIGHBOURS, Neighbours
+from d2swarm_core.messages.sensors import KEYFRAME_IMAGES, Images
+from d2swarm_core.messages.status import Level
+from d2swarm_core.messages.teammates import TEAMMATE_POSES
+from d2swarm_core.rig import Rig
+from d2swarm_core.settings import Settings
+from d2swarm_frontend.places import matching, storage
+from d2swarm_frontend.places.alignments import Alignments
+from d2swarm_frontend.places.database import PlaceDatabase
+from d2swarm_frontend.places.describer import Describer
+from d2swarm_frontend.places.exchange import Exchange
+from d2swarm_frontend.places.features import Features
+from d2swarm_frontend.places.matching import Match, Refusal
+from d2swarm_frontend.places.pace import Pace
+from d2swarm_frontend.places.results import loop_edge, teammate_match
+
+_EAGER_INTERVAL_NS, _INTERVAL_NS = 400_000_000, 600_000_000  # between described keyframes, on average
+_MATCH_INTERVAL_NS = NS_PER_S // 8  # between teammates' keyframes that are matched, whatever the swarm's size
+_MIN_LOOP_NS = 5 * NS_PER_S
+_FRESH_NS = 10 * NS_PER_S  # the sliding window has no use for an older keyframe of a teammate
+_RECENT_PLACES = 24
+_NEW_VIEW_DISTANCE = 0.15
+_UNPAIRED = 8  # keyframes or images that wait for their other half
+_MOVED_M, _TURNED_RAD = 0.05, np.radians(5)
+
+
+class PlaceRecogniser(Component):
+    publishes = (
+        LOOP_EDGES,
+        TEAMMATE_MATCHES,
+        PLACES.outgoing,
+        ASKED_PLACES.outgoing,
+        PLACE_SUMMARIES.outgoing,
+        PLACE_REQUESTS.outgoing,
+        OWN_PLACES,
+        ARTIFACTS,
+    )
+
+    def __init__(self, drone_id: int, rig: Rig, settings: Settings) -> None:
+        super().__init__(drone_id, rig, settings)
+        self._describer = Describer(drone_id, rig, settings.places)
+        self._recent, self._own, self._saved = PlaceDatabase(), PlaceDatabase(), PlaceDatabase()
+        self._alignments = Alignments()
+        self._exchange = Exchange(drone_id, settings, self.publish)
+        self._images: dict[int, Images] = {}
+        self._keyframes: dict[int, Keyframe] = {}
+        self._window: dict[int, Keyframe] = {}
+        self._describing = Pace()
+        self._matching: dict[int, Pace] = defaultdict(Pace)
+        self._matched: set[int] = set()
+        self._obstacles: dict[int, str] = {}  # why each teammate's newest keyframe gave no match; empty if it did
+        self.subscribe(KEYFRAME_IMAGES, self._on_images)
+        self.subscribe(KEYFRAMES, self._on_keyframe)
+        self._uses_packets = settings.comm.mode.endswith("_vip")
+        if self._uses_packets:
+            self.subscribe(RELAYED_PLACES, self._on_relayed_place)
+            return
+        self.subscribe(NEIGHBOURS, self._on_neighbours)
+        self.subscribe(TEAMMATE_POSES, lambda poses: self._exchange.locate(poses, self.now_ns))
+        self.subscribe(PLACE_SUMMARIES.incoming, self._on_summary)
+        self.subscribe(PLACES.incoming, self._on_place)
+        self.subscribe(ASKED_PLACES.incoming, self._on_place)
+        self.subscribe(PLACE_REQUESTS.incoming, self._on_request)
+
+    def warm_up(self) -> None:
+        self._describer.warm_up()
+        matching.warm_up()
+
+    def load_map(self, saved: SavedMap) -> None:
+        for place in storage.from_map(saved, self._describer.name):
+            self._saved.add(place)
+
+    def waiting_for(self) -> list[str]:
+        silence = "it has sent no keyframe yet" if self._own.places else "this drone has described no keyframe yet"
+        return [
+            f"uav{drone} is heard but not matched: {self._obstacles.get(drone, silence)}."
+            for drone in self._exchange.strangers
+            if self._obstacles.get(drone, silence)
+        ]
+
+    def on_tick(self) -> None:
+        self._exchange.tick(self.now_ns)
+
+    def on_finish(self) -> None:
+        if self.settings.pgo.save_map:
+            self.publish(ARTIFACTS, storage.to_artifact(self._own.places))
+
+    # This drone's keyframes.
+
+    def _on_images(self, images: Images) -> None:
+        self._images[images.t_ns] = images
+        self._pair_up(images.t_ns)
+
+    def _on_keyframe(self, keyframe: Keyframe) -> None:
+        self._window = {id: self._window[id] for id in keyframe.recent_ids.tolist() if id in self._window}
+        self._window[keyframe.id] = self._keyframes[keyframe.id] = keyframe
+        self._pair_up(keyframe.id)
+
+    def _pair_up(self, id: int) -> None:
+        if id in self._images and id in self._keyframes:
+            keyframe, images = self._keyframes.pop(id), self._images.pop(id)
+            self._describer.remember(keyframe, images)
+            if self._is_due(keyframe):
+                self._describe(keyframe, images)
+        for waiting in (self._images, self._keyframes):
+            if len(waiting) > _UNPAIRED:
+                del waiting[min(waiting)]
+
+    def _describe(self, keyframe: Keyframe, images: Images) -> None:
+        if place := self._describer.describe(keyframe, images, self._exchange.next_order()):
+            if self._uses_packets:
+                self.publish(OWN_PLACES, place)
+            self._exchange.share(place, self.now_ns)
+            self._close_loops(place)
+            self._keep(place)
+
+    def _is_due(self, keyframe: Keyframe) -> bool:
+        if self._exchange.is_eager(self.now_ns):
+            return self._describing.allows(keyframe.id, _EAGER_INTERVAL_NS)
+        is_of_use = bool(self._exchange.neighbours or self._saved.places or self._uses_packets) or self._has_moved(
+            keyframe
+        )
+        return is_of_use and self._describing.allows(keyframe.id, _INTERVAL_NS)
+
+    def _has_moved(self, keyframe: Keyframe) -> bool:
+        if not self._recent.places or (last := self._recent.places[-1]).session != keyframe.session:
+            return True
+        step = inverse(last.T_odom_imu) @ keyframe.T_odom_imu
+        return bool(np.linalg.norm(step[:3, 3]) > _MOVED_M or np.trace(step) < 2 + 2 * np.cos(_TURNED_RAD))
+
+    def _close_loops(self, place: Place) -> None:
+        features = Features.of(place, self._describer.dimensions)
+        old_enough = self._own.rows["keyframe"] < place.keyframe - _MIN_LOOP_NS
+        for database, allowed in ((self._own, old_enough), (self._saved, np.ones(len(self._saved.places), bool))):
+            self._link(features, database, allowed)
+
+    def _keep(self, place: Place) -> None:
+        """Every place is kept for a while, and one that shows something new for good."""
+        self._recent.add(place)
+        self._recent.keep(np.arange(len(self._recent.places))[::-1] < _RECENT_PLACES)
+        if self._own.view_distances(place, self._alignments).min(initial=np.inf) > _NEW_VIEW_DISTANCE:
+            self._own.add(place)
+        if len(self._own.places) > self.settings.places.max_kept:
+            age = np.arange(len(self._own.places))[::-1]
+            self._own.keep((age < len(age) // 2) | (age % 4 != 0))
+
+    # Teammates' keyframes.
+
+    def _on_neighbours(self, neighbours: Neighbours) -> None:
+        self._exchange.meet(neighbours, self._own.places, self.now_ns)
+
+    def _on_request(self, request: PlaceRequest) -> None:
+        for keyframe in request.keyframes.tolist():
+            if place := self._recent.find(keyframe) or self._own.find(keyframe):
+                self._exchange.answer(place, self.now_ns)
+
+    def _on_summary(self, summary: PlaceSummary) -> None:
+        if not (self._is_news(summary) and self._exchange.may_ask_for(summary, self.now_ns)):
+            return
+        if any(self._candidates(summary)):
+            self._exchange.ask_for(summary, self.now_ns)
+
+    def _on_place(self, place: Place) -> None:
+        interval_ns = _MATCH_INTERVAL_NS * max(len(self._exchange.neighbours), 1)
+        if not (self._is_news(place) and self._matching[place.sender].allows(self.now_ns, interval_ns)):
+            return
+        features = Features.of(place, self._describer.dimensions)
+        in_window, earlier = (self._best_match(features, candidates) for candidates in self._candidates(place))
+        if isinstance(in_window, Match):
+            self.publish(TEAMMATE_MATCHES, teammate_match(in_window, self._window[in_window.a.place.keyframe]))
+        if any(isinstance(result, Match) or result is Refusal.UNCONFIRMED for result in (in_window, earlier)):
+            self._exchange.follow_up(place.sender, self.now_ns)
+        if matches := [match for match in (in_window, earlier) if isinstance(match, Match)]:
+            self._obstacles[place.sender] = ""
+            self._publish_edge(min(matches, key=lambda match: match.sigma_m))
+        elif refusals := [refusal for refusal in (in_window, earlier) if isinstance(refusal, Refusal)]:
+            self._obstacles[place.sender] = max(refusals, key=list(Refusal).index).value
+
+    def _on_relayed_place(self, place: Place) -> None:
+        """These are few, and stand in no order with our own, so each may give an edge to a recent and an older one."""
+        if not self._is_news(place):
+            return
+        features, recent = Features.of(place, self._describer.dimensions), self._recent.rows["keyframe"]
+        older = ~np.isin(self._own.rows["keyframe"], recent)
+        for database, allowed in ((self._recent, np.ones(len(recent), bool)), (self._own, older)):
+            self._link(features, database, allowed)
+
+    def _is_news(self, summary: PlaceSummary) -> bool:
+        if summary.sender == self.drone_id or not self._exchange.hear(summary, self.now_ns):
+            return False
+        if summary.extractor == self._describer.name:
+            return True
+        obstacle = (
+            f"its extractor is {summary.extractor[:60]!r} and this drone's is {self._describer.name!r}. "
+            "Give all drones the same places.points and places.signature"
+        )
+        if self._obstacles.get(summary.sender) != obstacle:
+            self._obstacles[summary.sender] = obstacle
+            self.report("extractor", f"uav{summary.sender} cannot be matched: {obstacle}.", Level.WARNING)
+        return False
+
+    def _candidates(self, summary: PlaceSummary) -> tuple[list[Place], list[Place]]:
+        """Own places in the window, and others. A pair is this drone's to match if its own keyframe comes first."""
+        limit = summary.order + (self.drone_id < summary.sender)
+        window = list(self._window) if self.now_ns - summary.t_ns < _FRESH_NS else []
+        recent, own = self._recent.rows, self._own.rows
+        in_window = (recent["order"] < limit) & np.isin(recent["keyframe"], window)
+        earlier = (own["order"] < limit) & ~np.isin(own["keyframe"], window)
+        if self._own.places:
+            self._obstacles.setdefault(summary.sender, Refusal.FEW_MATCHES.value)
+        return (
+            self._recent.candidates(summary, in_window, self._alignments, 2),
+            self._own.candidates(summary, earlier, self._alignments, 2),
+        )
+
+    # Both.
+
+    def _link(self, query: Features, database: PlaceDatabase, allowed: Array) -> None:
+        match = self._best_match(query, database.candidates(query.place, allowed, self._alignments, 2))
+        if isinstance(match, Match):
+            self._publish_edge(match)
+
+    def _best_match(self, query: Features, candidates: list[Place]) -> Match | Refusal | None:
+        if not candidates:
+            return None
+        match = matching.best_match([Features.of(place, self._describer.dimensions) for place in candidates], query)
+        return match if isinstance(match, Refusal) or self._alignments.admit(match) else Refusal.UNCONFIRMED
+
+    def _publish_edge(self, match: Match) -> None:
+        self.publish(LOOP_EDGES, loop_edge(match))
+        if (drone := match.b.place.sender) != self.drone_id and drone not in self._matched:
+            self._matched.add(drone)
+            self.report("match", f"First match with uav{drone}: {len(match.rows_a)} features in common.")

@@ -1,0 +1,112 @@
+"""Gathers the cameras' images into one set for each exposure."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from d2swarm_core.arrays import Array
+from d2swarm_core.errors import InputError
+from d2swarm_core.messages.sensors import Images
+from d2swarm_core.rig import Camera
+from d2swarm_io.streams.faults import Faults, seconds
+from d2swarm_io.streams.images import ImageDecoder
+from d2swarm_io.streams.stamps import StampGuard
+
+SYNC_TOLERANCE_NS = 5_000_000
+_MISSES_OF_A_DROPOUT = 5
+
+
+@dataclass
+class _Exposure:
+    t_ns: int
+    images: list[Array | None]
+
+
+def split_image(image: Array, cameras: tuple[Camera, ...], index: int) -> dict[int, Array]:
+    """Each camera's part of the image of stream `index`. The first stream may hold all cameras side by side."""
+    camera = cameras[index]
+    if image.shape == (camera.height, camera.width):
+        return {index: image}
+    if index == 0 and all(image.shape == (each.height, each.width * len(cameras)) for each in cameras):
+        return dict(enumerate(map(np.ascontiguousarray, np.hsplit(image, len(cameras)))))
+    raise InputError(f"it is {image.shape[1]}x{image.shape[0]}, and its calibration is {camera.width}x{camera.height}")
+
+
+class CameraSynchroniser:
+    """A set passes as soon as it is whole. It waits at most `max_wait_ns`, in stamps, for a camera that is alive."""
+
+    def __init__(self, cameras: tuple[Camera, ...], faults: Faults, max_wait_ns: int = 150_000_000) -> None:
+        self._cameras, self._faults, self._max_wait_ns = cameras, faults, max_wait_ns
+        self._stamps = [StampGuard[dict[int, Array]](f"cam{index}", faults) for index in range(len(cameras))]
+        self._decoder = ImageDecoder()  # one for all, so that 16-bit images are scaled alike
+        self._newest_ns = [-1] * len(cameras)
+        self._misses = [0] * len(cameras)
+        self._open: list[_Exposure] = []
+        self._passed_ns = -(2**62)
+
+    def add(self, index: int, t_ns: int, source: Any) -> list[Images]:
+        """Take what `ImageDecoder.decode` takes, from camera `index`; return the sets that are ready."""
+        try:
+            parts = split_image(self._decoder.decode(source), self._cameras, index)
+        except InputError as error:
+            self._note(index, "unreadable image", f"the image at {seconds(t_ns)} is skipped: {error}")
+            return []
+        for passed_ns, passed in self._stamps[index].add(t_ns, parts):
+            for camera, image in passed.items():
+                self._place(camera, passed_ns, image)
+        return self._release(everything=False)
+
+    def finish(self) -> list[Images]:
+        return self._release(everything=True)
+
+    def _place(self, index: int, t_ns: int, image: Array) -> None:
+        self._newest_ns[index] = t_ns
+        if self._misses[index] >= _MISSES_OF_A_DROPOUT:
+            self._misses[index] = 0
+        if t_ns <= self._passed_ns + SYNC_TOLERANCE_NS:
+            self._note(index, "late image", f"the image at {seconds(t_ns)} came too late for its set; skipped")
+            return
+        exposure = next((each for each in self._open if abs(each.t_ns - t_ns) <= SYNC_TOLERANCE_NS), None)
+        if exposure is None:
+            exposure = _Exposure(t_ns, [None] * len(self._cameras))
+            self._open = sorted([*self._open, exposure], key=lambda each: each.t_ns)
+        if index == 0:
+            exposure.t_ns = t_ns
+        exposure.images[index] = image
+
+    def _release(self, everything: bool) -> list[Images]:
+        ready = []
+        while self._open and (everything or not self._is_worth_waiting(self._open[0])):
+            exposure = self._open.pop(0)
+            if not self._is_out_of_step(exposure):
+                self._count_misses(exposure)
+                self._passed_ns = exposure.t_ns
+                ready.append(Images(exposure.t_ns, tuple(exposure.images)))
+        return ready
+
+    def _is_worth_waiting(self, exposure: _Exposure) -> bool:
+        return self._open[-1].t_ns - exposure.t_ns < self._max_wait_ns and any(
+            image is None and newest_ns < exposure.t_ns and misses < _MISSES_OF_A_DROPOUT
+            for image, newest_ns, misses in zip(exposure.images, self._newest_ns, self._misses, strict=True)
+        )
+
+    def _is_out_of_step(self, exposure: _Exposure) -> bool:
+        """Whether it falls between two exposures of the first camera, rather than in the place of a missing one."""
+        index = next(index for index, image in enumerate(exposure.images) if image is not None)
+        lag_ns = exposure.t_ns - self._passed_ns
+        if index == 0 or lag_ns > self._stamps[index].period_ns - SYNC_TOLERANCE_NS:
+            return False
+        self._note(index, "out of step", f"its images are {lag_ns / 1e6:.0f} ms after cam0's, not with them; skipped")
+        return True
+
+    def _count_misses(self, exposure: _Exposure) -> None:
+        for index, image in enumerate(exposure.images):
+            self._misses[index] = self._misses[index] + 1 if image is None else 0
+            if image is None:
+                self._note(index, "missing image", f"there is no image for {seconds(exposure.t_ns)}")
+            if self._misses[index] == _MISSES_OF_A_DROPOUT:
+                self._note(index, "dropout", f"it dropped out before {seconds(exposure.t_ns)}; the others go on")
+
+    def _note(self, index: int, kind: str, text: str) -> None:
+        self._faults.note(f"cam{index}: {kind}", f"cam{index}: {text}.")

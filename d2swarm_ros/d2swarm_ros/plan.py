@@ -1,0 +1,117 @@
+"""Which nodes a flight needs. `d2swarm up` and the launch files start the same ones."""
+
+import os
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from d2swarm_core.drone import COMM, choose_estimator, parts
+from d2swarm_core.errors import InputError
+from d2swarm_core.map_parts import FIRST_SAVED_DRONE
+from d2swarm_core.settings import Settings
+from d2swarm_io import saved_map
+from d2swarm_io.calibration import Calibration, load_calibration, require_extrinsics
+from d2swarm_io.recordings import clocks, open_recording
+from d2swarm_io.recordings.pair import require_pair
+from d2swarm_io.run_folder.summary import start_run
+
+CONFIG = Path(__file__).parent / "config"
+OUTPUTS = "outputs"
+# Fast DDS 3 reads the first; the Fast DDS 2 of ROS 2 Jazzy reads the second.
+_PROFILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")
+
+
+@dataclass(frozen=True)
+class NodePlan:
+    """One node. Its fields are its ROS parameters, beside the settings."""
+
+    part: str  # a Part's name, or OUTPUTS
+    id: int = 1
+    estimator: str = "admm"
+    solo: bool = False
+    calib: str = ""
+    out: str = ""
+    recording: str = ""  # what the player feeds it, if anything
+    offsets_ns: Sequence[int] = (0,)  # what the player adds to the stamps of drone 1, 2, ...
+
+    @property
+    def namespace(self) -> str:
+        return f"/uav{self.id}"
+
+
+def plan_flight(
+    ids: Sequence[int], settings: Settings, out: Path, estimator: str | None, solo: bool, calib: Path | None
+) -> list[NodePlan]:
+    """Drones with live sensors."""
+    for drone_id in ids:
+        require_id(drone_id)
+        if ids.count(drone_id) > 1:
+            raise InputError(f"The id {drone_id} is given twice. Every drone needs its own.")
+    saved_map.check(settings)
+    require_pair(estimator, solo)
+    if calib:
+        estimator = choose_estimator(read_calibration(calib).rig, estimator)
+    estimator = estimator or ("lio" if settings.inputs.lidar_topic and not settings.inputs.camera_topics else "admm")
+    return [
+        NodePlan(name, drone_id, estimator, solo, _text(calib), _text(out))
+        for drone_id in ids
+        for name in node_names(estimator, solo, settings)
+    ]
+
+
+def plan_replay(
+    specs: Sequence[str], settings: Settings, out: Path, estimator: str | None, solo: bool, calib: Path | None
+) -> list[NodePlan]:
+    """One drone for each recording, numbered from 1. An earlier run's files in `out` are removed."""
+    saved_map.check(settings)
+    recordings = [open_recording(spec, calib, settings) for spec in specs]
+    require_pair(estimator, solo, [recording.has_ranges for recording in recordings])
+    estimators = [choose_estimator(recording.rig, estimator) for recording in recordings]
+    offsets_ns = clocks.offsets_ns(recordings)
+    start_run(out, range(1, len(specs) + 1), kept_files(settings))
+    return [
+        NodePlan(name, k + 1, estimators[k], solo, _text(calib), _text(out), spec, offsets_ns)
+        for k, spec in enumerate(specs)
+        for name in node_names(estimators[k], solo, settings)
+    ]
+
+
+def node_names(estimator: str, solo: bool, settings: Settings) -> list[str]:
+    return [*(part.name for part in parts(estimator, solo, settings)), OUTPUTS]
+
+
+def require_id(drone_id: int) -> None:
+    if not 1 <= drone_id < FIRST_SAVED_DRONE:
+        raise InputError(f"A drone's id cannot be {drone_id}. Choose one from 1 to {FIRST_SAVED_DRONE - 1}.")
+
+
+def read_calibration(path: Path) -> Calibration:
+    return require_extrinsics(load_calibration(path), path)
+
+
+def shipped(path: Path | None, folder: str = "") -> Path | None:
+    """A bare name, such as d435i, stands for a file that comes with d2swarm, unless there is a file of that name."""
+    ours = CONFIG / folder / f"{path}.yaml"
+    return ours if path and not path.exists() and len(path.parts) == 1 and ours.is_file() else path
+
+
+def choose_dds_profile(part: str, settings: Settings) -> dict[str, str]:
+    """The environment that names our profile, unless the user's names one."""
+    if any(name in os.environ for name in _PROFILE_VARIABLES):
+        return {}
+    is_on_radio = part == COMM.name and settings.ros.swarm_domain is not None
+    variable = _PROFILE_VARIABLES[os.environ.get("ROS_DISTRO") == "jazzy"]
+    return {variable: str(CONFIG / "dds" / ("wifi.xml" if is_on_radio else "on_board.xml"))}
+
+
+def new_flight_folder() -> Path:
+    return Path("out") / time.strftime("flight_%Y-%m-%d_%H-%M-%S")
+
+
+def kept_files(settings: Settings) -> set[Path]:
+    return {Path(settings.pgo.load_map).expanduser().resolve()} if settings.pgo.load_map else set()
+
+
+def _text(path: Path | None) -> str:
+    return str(path.expanduser().absolute()) if path else ""

@@ -1,1 +1,0 @@
-"""The folder that a run leaves behind: writing it, one drone at a time, and reading it back. See docs/formats.md."""

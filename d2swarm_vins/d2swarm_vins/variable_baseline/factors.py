@@ -1,0 +1,82 @@
+"""Residuals and their Jacobians. A pose moves by a turn about its own position, then a shift, on the map's axes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from d2swarm_core import lie
+from d2swarm_core.arrays import Array, kernel
+from d2swarm_vins.variable_baseline.spline import z_spline_weights
+from d2swarm_vins.variable_baseline.window import Key, Window
+
+OUTLIER_SIGMAS = 4.0
+_CAUCHY_SIGMAS = 2.0
+_LONGEST_STEP_S = 1.0  # between keyframes; the spline is not trusted across a longer one
+
+
+def moved(poses: Array, steps: Array) -> Array:
+    return lie.pose(Rotation.from_rotvec(steps[:, :3]).as_matrix() @ poses[:, :3, :3], poses[:, :3, 3] + steps[:, 3:])
+
+
+def steps_between(starts: Array, ends: Array) -> Array:
+    turns = Rotation.from_matrix(ends[:, :3, :3] @ starts[:, :3, :3].transpose(0, 2, 1)).as_rotvec()
+    return np.hstack([turns, ends[:, :3, 3] - starts[:, :3, 3]])
+
+
+def cauchy_weights(sigmas: Array) -> Array:
+    return 1 / (1 + (sigmas / _CAUCHY_SIGMAS) ** 2)
+
+
+@kernel
+def reproject(T_map_cameras: Array, frames: Array, points: Array, bearings: Array) -> tuple[Array, Array]:
+    """For each sighting, the direction to its point less its bearing (3), and the Jacobian (3, 6) to the camera's pose.
+
+    The Jacobian to the point is the negative of the last three columns.
+    """
+    residuals, jacobians = np.empty((len(frames), 3)), np.zeros((len(frames), 3, 6))
+    ray, seen = np.empty(3), np.empty(3)
+    for n in range(len(frames)):
+        T, J = T_map_cameras[frames[n]], jacobians[n]
+        for i in range(3):
+            ray[i] = points[n, i] - T[i, 3]
+            seen[i] = T[i, 0] * bearings[n, 0] + T[i, 1] * bearings[n, 1] + T[i, 2] * bearings[n, 2]
+        nearness = 1 / np.sqrt(ray[0] ** 2 + ray[1] ** 2 + ray[2] ** 2 + 1e-12)
+        for i in range(3):
+            residuals[n, i] = ray[i] * nearness - seen[i]
+            J[i, (i + 1) % 3], J[i, (i + 2) % 3] = -seen[(i + 2) % 3], seen[(i + 1) % 3]
+            for j in range(3):
+                J[i, 3 + j] = ray[i] * ray[j] * nearness**3
+            J[i, 3 + i] -= nearness
+    return residuals, jacobians
+
+
+class RangeFactors:
+    """Eq. 55 for the ranges that lie between keyframes of both drones. `keys` has each drone's in time order."""
+
+    def __init__(self, window: Window, keys: Sequence[Key]) -> None:
+        times, measured = window.ranges()
+        knots, is_own = window.seconds(keys), np.array([key.owner == window.drone_id for key in keys])
+        usable = _is_spanned(knots[is_own], times) & _is_spanned(knots[~is_own], times)
+        self.measured = measured[usable]
+        self._antennas = np.where(is_own[:, None], window.antenna, window.partner_antenna)
+        self._weights = np.zeros((len(self.measured), len(keys)))
+        for side, sign in ((is_own, 1), (~is_own, -1)) if usable.any() else ():
+            self._weights[:, side] = sign * z_spline_weights(knots[side], times[usable])
+
+    def predict(self, T_map_cameras: Array) -> tuple[Array, Array]:
+        """The distances, and their Jacobian (ranges, 6 · keyframes)."""
+        levers = np.einsum("nij,nj->ni", T_map_cameras[:, :3, :3], self._antennas)
+        gaps = self._weights @ (T_map_cameras[:, :3, 3] + levers)
+        distances = np.linalg.norm(gaps, axis=1)
+        directions = gaps / np.maximum(distances, 1e-9)[:, None]
+        per_keyframe = np.concatenate([np.cross(levers[:, None], np.eye(3)), np.zeros((len(levers), 3, 3))], axis=2)
+        per_keyframe[:, :, 3:] = np.eye(3)
+        along = directions @ per_keyframe.transpose(1, 0, 2).reshape(3, -1)
+        return distances, along * np.repeat(self._weights, 6, axis=1)
+
+
+def _is_spanned(knots: Array, times: Array) -> Array:
+    if len(knots) < 3:
+        return np.zeros(len(times), bool)
+    return np.diff(knots, prepend=-np.inf, append=np.inf)[np.searchsorted(knots, times)] < _LONGEST_STEP_S
