@@ -20,6 +20,7 @@ _RECIPES = {  # sensor, flights and options of make_flights.py
     "lidar": ("lidar", _ROOM, ()),
     "other_hall": ("camera", ("MH_05",), ("--seed", 1)),
 }
+_FIELD_SETS = ("rough", "rolling", "bare", "posters", "outdoor", "campus", "mixed")  # of make_field.py
 
 
 def cached(name, make):
@@ -34,12 +35,16 @@ def cached(name, make):
     return folder
 
 
-def named_set(name):
+def named_set(name, seed=0):
     """Its recordings, one for each drone. Each holds groundtruth.tum."""
     if name == "clip":
         return [DATA / "euroc_MH_01_30s"]
+    title, seeded = (f"{name}_seed{seed}", ("--seed", seed)) if seed else (name, ())
+    if name in _FIELD_SETS:
+        return sorted(cached(title, lambda out: _python(SHARED / "tools/make_field.py", name, out, *seeded)).iterdir())
     sensor, flights, options = _RECIPES[name]
-    folder = cached(name, lambda out: _python(SHARED / "tools/make_flights.py", sensor, out, *flights, *options))
+    script = SHARED / "tools/make_flights.py"
+    folder = cached(title, lambda out: _python(script, sensor, out, *flights, *options, *seeded))
     return [folder / flight for flight in flights]
 
 
