@@ -104,7 +104,7 @@ class Host:
         return len(data)
 
     def is_wanted(self, topic: Topic[Any]) -> bool:
-        return bool(self._publishers[topic].get_subscription_count())
+        return wire.is_latched(topic) or bool(self._publishers[topic].get_subscription_count())
 
     def flush(self, timeout_s: float) -> None:
         """Wait until subscribers have all that was sent."""

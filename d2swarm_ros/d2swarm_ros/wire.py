@@ -11,7 +11,8 @@ import numpy as np
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from d2swarm_core import codec
-from d2swarm_core.messages.health import HEALTH
+from d2swarm_core.messages.effort import EFFORT
+from d2swarm_core.messages.health import Health
 from d2swarm_core.messages.nodes import SETUP, ImageSet, ImuBatch, PackedRig, ScanPoints
 from d2swarm_core.messages.radio import PACKETS
 from d2swarm_core.messages.sensors import Images, ImuSamples, Scan
@@ -30,10 +31,15 @@ def best_effort(depth: int) -> QoSProfile:
     return QoSProfile(depth=depth, reliability=ReliabilityPolicy.BEST_EFFORT)
 
 
+def is_latched(topic: Topic[Any]) -> bool:
+    """Such a topic says how things stand, so a late subscriber gets its last message."""
+    return topic in (SETUP, EVENTS, EFFORT) or topic.message_type is Health
+
+
 def qos(topic: Topic[Any]) -> QoSProfile:
     if topic is PACKETS:
         return best_effort(1000)  # comm sends again what must arrive; DDS would also send stale states again
-    if topic in (SETUP, EVENTS, HEALTH):
+    if is_latched(topic):
         return latched(100 if topic is EVENTS else 1)
     return QoSProfile(depth=30 if topic.message_type in (Images, Scan) else 1000)
 
@@ -91,7 +97,7 @@ def _from_image_set(carried: ImageSet) -> Images:
 
 # For the sensor messages, which have no .msg file: the message that carries each, and the ways there and back.
 _CARRIERS: dict[type, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
-    ImuSamples: (ImuBatch, lambda samples: ImuBatch(**vars(samples)), lambda batch: ImuSamples(**vars(batch))),
+    ImuSamples: (ImuBatch, lambda it: ImuBatch(it.t_ns, it.gyro, it.accel), lambda batch: ImuSamples(**vars(batch))),
     Rig: (PackedRig, lambda rig: PackedRig(pack_rig(rig)), lambda packed: unpack_rig(packed.rig)),
     Images: (ImageSet, _to_image_set, _from_image_set),
     Scan: (ScanPoints, lambda scan: ScanPoints(**vars(scan)), lambda carried: Scan(**vars(carried))),
