@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -18,6 +18,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # Lets sums vectorise, but keeps NaN and infinity meaningful.
 _FASTMATH = {"reassoc", "contract", "nsz", "arcp"}
 _FINGERPRINTS: dict[str, str] = {}  # by the name of a module with kernels
+_FORMULAS: list[Callable[..., Any]] = []
 
 
 def kernel(function: _Function) -> _Function:
@@ -30,6 +31,14 @@ def kernel(function: _Function) -> _Function:
     return cast(_Function, compiled)
 
 
+def formula(function: _Function) -> _Function:
+    """A plain function, which takes NumPy arrays as it stands, and which kernels may call with numbers."""
+    _fingerprint(function.__globals__)
+    _FORMULAS.append(function)
+    numba.extending.register_jitable(error_model="numpy", fastmath=_FASTMATH)(function)
+    return function
+
+
 def _fingerprint(namespace: dict[str, Any]) -> str:
     """Of a module's source, and of the kernels and numbers that it has imported."""
     if (name := namespace["__name__"]) not in _FINGERPRINTS:
@@ -39,6 +48,8 @@ def _fingerprint(namespace: dict[str, Any]) -> str:
                 parts.append(_FINGERPRINTS.get(value.__name__, ""))
             elif numba.extending.is_jitted(value):
                 parts.append(_FINGERPRINTS.get(value.py_func.__module__, ""))
+            elif isinstance(value, FunctionType) and value in _FORMULAS:
+                parts.append(_FINGERPRINTS.get(value.__module__, ""))
             elif isinstance(value, int | float | np.dtype):
                 parts.append(repr(value))
         _FINGERPRINTS[name] = hashlib.sha256("\n".join(parts).encode()).hexdigest()

@@ -3,19 +3,22 @@
 import subprocess
 import sys
 
-_HEAD = "from d2swarm_core.arrays import kernel\n"
+_HEAD = "from d2swarm_core.arrays import formula, kernel\n"
 
 
 def test_a_kernel_is_compiled_anew_just_when_something_that_it_uses_has_changed(tmp_path):
-    def result(inner, constant):
+    def result(inner, constant, offset=0):
         (tmp_path / "constants.py").write_text(f"SCALE = {constant}\n")
         (tmp_path / "inner.py").write_text(f"{_HEAD}@kernel\ndef value():\n    return {inner}\n")
+        (tmp_path / "plain.py").write_text(f"{_HEAD}@formula\ndef offset():\n    return {offset}\n")
         script = "from outer import scaled; print(scaled(), sum(scaled.stats.cache_hits.values()))"
         return subprocess.check_output([sys.executable, "-B", "-c", script], cwd=tmp_path, text=True).split()
 
-    imports = "import inner\nfrom constants import SCALE\n"
-    (tmp_path / "outer.py").write_text(f"{_HEAD}{imports}@kernel\ndef scaled():\n    return SCALE * inner.value()\n")
+    imports = "import inner\nfrom constants import SCALE\nfrom plain import offset\n"
+    outer = "@kernel\ndef scaled():\n    return SCALE * inner.value() + offset()\n"
+    (tmp_path / "outer.py").write_text(_HEAD + imports + outer)
     assert result(1, 10) == ["10", "0"]
     assert result(1, 10) == ["10", "1"]
     assert result(2, 10) == ["20", "0"]
     assert result(2, 30) == ["60", "0"]
+    assert result(2, 30, offset=1) == ["61", "0"]
