@@ -58,7 +58,7 @@ def _add_inertial(graph, drone, stamps):
 
 
 def _add_visual(graph, values, tracker, frames):
-    """Each sighting is a pinhole's that looks straight at the landmark, so that its noise is an angle."""
+    """Each observation is a pinhole's that looks straight at the landmark, so that its noise is an angle."""
     cameras, unit = tracker.drone.rig.cameras, gtsam.Cal3_S2(1.0, 1.0, 0.0, 0.0, 0.0)
     vague = gtsam.noiseModel.Isotropic.Sigma(3, 1e3)
     for k, tracks in enumerate(frames):

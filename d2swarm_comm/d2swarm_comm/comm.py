@@ -9,8 +9,8 @@ import numpy as np
 
 from d2swarm_comm import contents
 from d2swarm_comm.budget import Outbox
-from d2swarm_comm.conduct import Misconduct
-from d2swarm_comm.faults import Troubles
+from d2swarm_comm.faults import FaultLog
+from d2swarm_comm.plausibility import ImplausibleError
 from d2swarm_comm.protocol import (
     HEARTBEAT,
     LOST_AFTER_NS,
@@ -52,7 +52,7 @@ class Comm(Component):
         self._outbox = Outbox(settings.comm.bandwidth_kbps)
         self._resender = Resender(self._outbox)
         self._roster = Roster()
-        self._troubles = Troubles(self.report)
+        self._faults = FaultLog(self.report)
         self._boot = self._sequence = 0
         self._own_heartbeats: deque[bytes] = deque(maxlen=256)  # their tags, since DDS returns our own packets
         self._neighbours: dict[int, int] = {}
@@ -70,7 +70,7 @@ class Comm(Component):
 
     def waiting_for(self) -> list[str]:
         now_ns = self._uptime_ns
-        reasons = self._troubles.present(now_ns)
+        reasons = self._faults.present(now_ns)
         reasons += [it.aside_reason for it in self._roster.members.values() if now_ns <= it.aside_until_ns]
         reasons += [
             f"Drone {it.id} is heard but does not answer, so it probably cannot hear this drone."
@@ -108,7 +108,7 @@ class Comm(Component):
         data, receiver = codec.encode(message), int(getattr(message, "receiver", 0))
         if len(data) > MAX_MESSAGE_BYTES:
             text = f"A '{channel.name}' message of {len(data)} bytes was not sent: the limit is {MAX_MESSAGE_BYTES}."
-            self._troubles.note("too large", 0, text, now_ns, Level.ERROR)
+            self._faults.note("too large", 0, text, now_ns, Level.ERROR)
         elif channel.reliable:
             self._resender.add(channel, receiver, data, self._roster.ids_in_reach(now_ns), now_ns)
         else:
@@ -144,7 +144,7 @@ class Comm(Component):
             return
         now_ns = self._advance()
         teammate = self._identify(packet)
-        if teammate is None or not teammate.is_first_sight(packet.sequence):
+        if teammate is None or not teammate.is_new(packet.sequence):
             return
         if not teammate.is_heard(now_ns):
             self._greeting_until_ns = now_ns + _GREETING_NS
@@ -163,18 +163,18 @@ class Comm(Component):
             return None
         if not sender or not self._seal.is_intact(packet):
             text = f"A packet marked as from drone {sender} was dropped: it is damaged, or comm.key differs there."
-            self._troubles.note("bad packet", 0, text, now_ns)
+            self._faults.note("bad packet", 0, text, now_ns)
             return None
         if packet.version != VERSION:
             text = f"Drone {sender} speaks protocol {packet.version} and this drone {VERSION}. Update the older."
-            self._troubles.note("protocol", sender, text, now_ns, Level.ERROR)
+            self._faults.note("protocol", sender, text, now_ns, Level.ERROR)
             return None
         teammate = self._roster.find(sender, packet.boot)
         if teammate is None:
             teammate = self._roster.meet(sender, packet.boot, now_ns)
             if teammate is None:
                 text = f"Drone {sender} is ignored: the limit is {MAX_TEAMMATES} teammates."
-                self._troubles.note("too many drones", 0, text, now_ns, Level.ERROR)
+                self._faults.note("too many drones", 0, text, now_ns, Level.ERROR)
             else:
                 self._greeting_until_ns = now_ns + _GREETING_NS
         return teammate
@@ -182,7 +182,7 @@ class Comm(Component):
     def _open(self, teammate: Teammate, packet: Packet) -> None:
         now_ns = self._uptime_ns
         try:
-            teammate.conduct.count(len(packet.payload), now_ns)
+            teammate.plausibility.count(len(packet.payload), now_ns)
             if packet.channel == HEARTBEAT:
                 self._on_heartbeat(teammate, contents.unpack(packet.payload, Heartbeat))
             elif packet.channel == RECEIPT:
@@ -190,14 +190,14 @@ class Comm(Component):
                 self._resender.confirm(teammate.id, receipt.fragments.tolist() if receipt.boot == self._boot else ())
             elif now_ns > teammate.aside_until_ns:
                 self._deliver(teammate, packet)
-        except Misconduct as reason:
+        except ImplausibleError as reason:
             teammate.aside_until_ns = now_ns + _ASIDE_NS
             teammate.aside_reason = f"Drone {teammate.id} is set aside, because {reason}."
-            teammate.conduct.forget_states()
-            self._troubles.note("set aside", teammate.id, teammate.aside_reason, now_ns)
+            teammate.plausibility.forget_states()
+            self._faults.note("set aside", teammate.id, teammate.aside_reason, now_ns)
         except ValueError as error:
             text = f"A {packet.channel[:40]!r} message from drone {teammate.id} was dropped: {error}."
-            self._troubles.note("bad message", teammate.id, text, now_ns)
+            self._faults.note("bad message", teammate.id, text, now_ns)
 
     def _deliver(self, teammate: Teammate, packet: Packet) -> None:
         data = teammate.assembler.add(packet, self._uptime_ns) if packet.parts else packet.payload
@@ -207,7 +207,7 @@ class Comm(Component):
         message = contents.unpack(data, channel.message_type)
         contents.require_addresses(message, teammate.id, self.drone_id)
         shifted = contents.on_own_clock(message, teammate.clock.offset_ns)
-        if channel is not DRONE_STATES or teammate.conduct.is_news(message, packet.sequence):
+        if channel is not DRONE_STATES or teammate.plausibility.is_news(message, packet.sequence):
             if teammate.id not in self._neighbours:
                 self._announce_neighbours()
             self.publish(channel.incoming, shifted)
@@ -264,16 +264,16 @@ class Comm(Component):
     def _keep_up(self) -> None:
         now_ns = self._upkeep_ns = self._uptime_ns
         self._roster.forget_old(now_ns)
-        self._troubles.forget_old(now_ns)
+        self._faults.forget_old(now_ns)
         self._round_trip_ns = max((self._roster.members[i].clock.round_trip_ns for i in self._neighbours), default=0)
         if self._outbox.dropped or self._resender.given_up:
             text = (
                 f"The radio cannot carry everything: {self._outbox.dropped + self._resender.given_up} packets of low "
                 f"priority were dropped in a second. comm.bandwidth_kbps is {self.settings.comm.bandwidth_kbps:g}."
             )
-            self._troubles.note("bandwidth", 0, text, now_ns)
+            self._faults.note("bandwidth", 0, text, now_ns)
             self._outbox.dropped = self._resender.given_up = 0
 
     def _note_duplicate(self, drone_id: int) -> None:
         text = f"Two drones use the id {drone_id}. Give each its own, with --id or the launch argument id."
-        self._troubles.note("duplicate id", drone_id, text, self._uptime_ns, Level.ERROR)
+        self._faults.note("duplicate id", drone_id, text, self._uptime_ns, Level.ERROR)

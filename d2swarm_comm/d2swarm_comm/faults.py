@@ -10,7 +10,7 @@ _PRESENT_NS = 3 * NS_PER_S
 _MOST = 32
 
 
-class Troubles:
+class FaultLog:
     def __init__(self, report: Callable[[str, str, Level], None]) -> None:
         self._report = report
         self._told_ns: dict[tuple[str, int], int] = {}

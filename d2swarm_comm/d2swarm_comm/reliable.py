@@ -1,4 +1,9 @@
-"""Reliable channels: a message goes in fragments, and each is sent again until its receivers acknowledge it."""
+"""Reliable channels: a message goes in fragments, and each is sent again until its receivers acknowledge it.
+
+This is the only code that repeats bytes. Two protocols above it do other jobs. The pose graph's links repeat nothing:
+they send the present value of what is unacknowledged, since an old dual variable is of no use. The relay of map packets
+sends on a reliable channel, and only decides what a neighbour lacks, which may be after hours, or from a third drone.
+"""
 
 from collections.abc import Iterable, Set
 from dataclasses import dataclass, field

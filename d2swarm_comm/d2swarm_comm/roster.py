@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from d2swarm_comm.clock import ClockOffset
-from d2swarm_comm.conduct import Conduct
+from d2swarm_comm.plausibility import PlausibilityCheck
 from d2swarm_comm.protocol import LOST_AFTER_NS, MAX_TEAMMATES
 from d2swarm_comm.reliable import Assembler
 from d2swarm_core.messages.radio import Heartbeat, Packet
@@ -28,10 +28,10 @@ class Teammate:
         self.replaced_ns: int | None = None  # when another life took its id
         self.last_heartbeat: tuple[int, int] | None = None  # when it was sent on its clock, and heard on ours
         self.held: deque[tuple[int, Packet]] = deque(maxlen=_HELD_PACKETS)
-        self.clock, self.conduct, self.assembler = ClockOffset(), Conduct(), Assembler()
+        self.clock, self.plausibility, self.assembler = ClockOffset(), PlausibilityCheck(), Assembler()
         self._newest_sequence, self._seen = 0, 0  # bit n of _seen: the packet n before the newest has come
 
-    def is_first_sight(self, sequence: int) -> bool:
+    def is_new(self, sequence: int) -> bool:
         age = self._newest_sequence - sequence
         if age < 0:
             self._seen = (self._seen << min(-age, _SEQUENCE_WINDOW) | 1) & _WINDOW_MASK

@@ -8,7 +8,7 @@ from d2swarm_core import lie
 from d2swarm_core.arrays import normalised
 from d2swarm_map.packets import cover, quantities, sparsification
 from d2swarm_map.packets.adjustment import well_constrained
-from d2swarm_map.packets.factors import Sightings, States, inertial_factors
+from d2swarm_map.packets.factors import Observations, States, inertial_factors
 from d2swarm_map.packets.rebuilding import Rebuilder
 from packet_full_problem import least_variance_ratio
 from packet_swarm import flight_cuts, received
@@ -37,14 +37,14 @@ def test_inertial_jacobian_matches_finite_differences():
 
 def test_visual_jacobians_match_finite_differences():
     subgraph = well_constrained(flight_cuts(2.0)[2][0].subgraph)
-    sightings, states = Sightings(subgraph), States.first_guess(subgraph)
-    points = sightings.triangulate(states)[0] + 0.1
+    observations, states = Observations(subgraph), States.first_guess(subgraph)
+    points = observations.triangulate(states)[0] + 0.1
 
     def residuals(step):
         moved = states.moved(np.tile(np.r_[step[:6], np.zeros(9)], (len(states.R), 1)))
-        return sightings.linearise(moved, points + step[6:])[0]
+        return observations.linearise(moved, points + step[6:])[0]
 
-    analytic = np.concatenate(sightings.linearise(states, points)[1:], axis=2)
+    analytic = np.concatenate(observations.linearise(states, points)[1:], axis=2)
     np.testing.assert_allclose(analytic, slope(residuals, 9), atol=1e-4)
 
 
@@ -68,7 +68,7 @@ def test_bearings_keep_a_tenth_of_a_milliradian_beyond_a_hemisphere():
     assert np.abs(quantities.unpack_bearings(quantities.pack_bearings(bearings)) - bearings).max() < 1e-4
 
 
-def test_consecutive_subgraphs_share_a_keyframe_but_no_sighting():
+def test_consecutive_subgraphs_share_a_keyframe_but_no_observation():
     first, second = (cut.subgraph for cut in flight_cuts(9.0)[2][:2])
     assert first.keyframe_ids[-1] == second.keyframe_ids[0]
     last = {tuple(row) for row in first.bearings[np.nonzero(first.seen)[2] == len(first.keyframe_ids) - 1]}

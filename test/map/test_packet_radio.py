@@ -59,7 +59,7 @@ def test_the_store_is_bounded_and_says_so(monkeypatch):
     for log in range(2 * MAX_LOGS):
         store.receive(MapPacket(2, 0, 2, log, 0, bytes(1000)))
     kept = [packed for _, packed in iter(store.take, None)]
-    assert len(kept) < MAX_LOGS and sum(map(len, kept)) <= 10_000 and len(store.troubles) == 2
+    assert len(kept) < MAX_LOGS and sum(map(len, kept)) <= 10_000 and len(store.faults) == 2
 
 
 def test_bad_contents_are_refused_with_their_cause():

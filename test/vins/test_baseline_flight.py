@@ -44,7 +44,7 @@ def at(seconds):
 
 
 class TrueMatcher(Component):
-    """Finds the own tracks in the partner's keyframes from the truth. One sighting in twenty is wrong."""
+    """Finds the own tracks in the partner's keyframes from the truth. One observation in twenty is wrong."""
 
     def __init__(self, tracker, partner, settings):
         super().__init__(tracker.drone.id, tracker.drone.rig, settings)

@@ -18,7 +18,7 @@ from d2swarm_vins.variable_baseline.local_map import LocalMap, triangulate
 from d2swarm_vins.variable_baseline.partner import Partner
 from d2swarm_vins.variable_baseline.spline import z_spline_weights
 from d2swarm_vins.variable_baseline.tracker import PoseTracker
-from d2swarm_vins.variable_baseline.window import Key, Sightings, View, Window
+from d2swarm_vins.variable_baseline.window import Key, Observations, View, Window
 from support import numeric_jacobian
 
 STEP_NS = 400_000_000
@@ -95,7 +95,7 @@ def test_rays_that_do_not_meet_give_no_point():
     points = rng.uniform(-50, 50, (500, 3)) + np.array([900, 0, 150])
     poses = lie.pose(np.eye(3), np.array([[900.0, 0, 0], [900, 0, 0], [920, 0, 0]]))
     bearings = np.vstack([seen_from(T, points).bearings for T in poses])
-    every = Sightings(np.repeat([0, 1, 2], 500), np.tile(np.arange(500), 3), bearings, np.full(1500, WEIGHT))
+    every = Observations(np.repeat([0, 1, 2], 500), np.tile(np.arange(500), 3), bearings, np.full(1500, WEIGHT))
     assert len(triangulate(poses, every.where(every.frames < 1))) == 0
     assert len(triangulate(poses, every.where(every.frames < 2))) == 0
     np.testing.assert_allclose(triangulate(poses, every)["position"], points, atol=1e-3)

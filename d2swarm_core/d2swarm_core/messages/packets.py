@@ -13,7 +13,7 @@ from d2swarm_core.topics import Channel, Priority, Topic
 
 MAX_KEYFRAMES = 40
 MAX_LANDMARKS = 1500
-MAX_SIGHTINGS = 60_000
+MAX_OBSERVATIONS = 60_000
 MAX_LOGS = 1024
 MAX_STEP_NS = 10 * NS_PER_S
 _MAX_MAGNITUDE = 1e7
@@ -66,14 +66,14 @@ class Subgraph:
     mount_shifts: Annotated[Array, Shape("keyframes", 6)]
     sigmas_rad: Annotated[Array, Shape("cameras")]
     seen: Annotated[Array, Shape("landmarks", "cameras", "keyframes")]
-    bearings: Annotated[Array, Shape("sightings", 2)]
+    bearings: Annotated[Array, Shape("observations", 2)]
 
     def __post_init__(self) -> None:
         _require_path(self.keyframe_ids, self.increment_roots, 9)
         _require(0 < len(self.T_imu_camera) <= MAX_CAMERAS, f"it has {len(self.T_imu_camera)} cameras")
         _require(len(self.seen) <= MAX_LANDMARKS, f"it has {len(self.seen)} landmarks")
-        _require(len(self.bearings) <= MAX_SIGHTINGS, f"it has {len(self.bearings)} sightings")
-        _require(np.count_nonzero(self.seen) == len(self.bearings), "its bearings do not suit its sightings")
+        _require(len(self.bearings) <= MAX_OBSERVATIONS, f"it has {len(self.bearings)} observations")
+        _require(np.count_nonzero(self.seen) == len(self.bearings), "its bearings do not suit its observations")
         _require(min(self.sigmas_rad.min(), self.bias_walks.min()) > 0, "a noise is not positive")
         _require_modest(self.T_odom_imu, self.velocities, self.increments, self.T_imu_camera, self.mount_shifts)
 

@@ -5,7 +5,8 @@ from scipy.linalg import block_diag, cho_factor, cho_solve
 
 from d2swarm_core.arrays import Array
 from d2swarm_core.messages.packets import Subgraph
-from d2swarm_map.packets.factors import STATE_SIZE, Sightings, States, inertial_factors, with_sightings
+from d2swarm_estimation.robust import cauchy_weight
+from d2swarm_map.packets.factors import STATE_SIZE, Observations, States, inertial_factors, with_observations
 from d2swarm_map.packets.quantities import sum_by, times
 
 _ITERATIONS = 6
@@ -13,25 +14,27 @@ _SETTLED = 1e-4  # metres or radians
 _CAUCHY_SCALE, _LEAST_CAUCHY_SCALE = 4.0, 0.3  # in median errors; in sigmas
 _OUTLIER, _CLEANING_ROUNDS = 3.0, 3  # in sigmas
 # What a subgraph cannot tell, such as one camera's scale in steady flight, stays near the odometry's value.
-_TETHER_SIGMAS = np.repeat([0.01, 0.02, 0.05, 0.003, 0.05], 3)
+_ODOMETRY_SIGMAS = np.repeat([0.01, 0.02, 0.05, 0.003, 0.05], 3)
 # The odometry has used the same measurements, so covariances must not count on it. They assume no more than this.
 _VAGUE_SIGMAS = np.repeat([3.0, 100.0, 30.0, 1.0, 10.0], 3)
 _GAUGE, _GAUGE_WEIGHT = np.arange(2, 6), 1e10  # the first keyframe's yaw and position; gravity tells its tilt
 
 
 def well_constrained(subgraph: Subgraph) -> Subgraph:
-    """Without the sightings that contradict the odometry's poses, and the landmarks that cannot be placed."""
+    """Without the observations that contradict the odometry's poses, and the landmarks that cannot be placed."""
     states = States.first_guess(subgraph)
     for rounds_left in reversed(range(_CLEANING_ROUNDS)):
-        sightings = Sightings(subgraph)
-        points, is_sound = sightings.triangulate(states)
-        errors = np.linalg.norm(sightings.linearise(states, points)[0], axis=1)
+        observations = Observations(subgraph)
+        points, is_sound = observations.triangulate(states)
+        errors = np.linalg.norm(observations.linearise(states, points)[0], axis=1)
         worst = np.zeros(len(points))
-        np.fmax.at(worst, sightings.landmarks, errors)
-        is_clean = (is_sound & (worst < _OUTLIER))[sightings.landmarks]
+        np.fmax.at(worst, observations.landmarks, errors)
+        is_clean = (is_sound & (worst < _OUTLIER))[observations.landmarks]
         if is_clean.all():
             break
-        subgraph = with_sightings(subgraph, is_clean | ((errors < worst[sightings.landmarks]) & (rounds_left > 0)))
+        subgraph = with_observations(
+            subgraph, is_clean | ((errors < worst[observations.landmarks]) & (rounds_left > 0))
+        )
     return subgraph
 
 
@@ -40,15 +43,15 @@ class Adjustment:
 
     def __init__(self, subgraph: Subgraph) -> None:
         self.states = guess = States.first_guess(subgraph)
-        sightings = Sightings(subgraph)
-        points, is_sound = sightings.triangulate(guess)
-        self.subgraph, self.points = with_sightings(subgraph, is_sound[sightings.landmarks]), points[is_sound]
-        self._sightings, count = Sightings(self.subgraph), len(guess.R)
+        observations = Observations(subgraph)
+        points, is_sound = observations.triangulate(guess)
+        self.subgraph, self.points = with_observations(subgraph, is_sound[observations.landmarks]), points[is_sound]
+        self._observations, count = Observations(self.subgraph), len(guess.R)
         self._pose_columns = np.arange(count * STATE_SIZE).reshape(count, STATE_SIZE)[:, :6].ravel()
-        tether = np.tile(_TETHER_SIGMAS**-2, count)
+        prior = np.tile(_ODOMETRY_SIGMAS**-2, count)
         for _ in range(_ITERATIONS):
             gradient, point_steps = self._linearise()
-            steps = -self._solve(tether, gradient + tether * self.states.steps_from(guess).ravel())
+            steps = -self._solve(prior, gradient + prior * self.states.steps_from(guess).ravel())
             self.states = self.states.moved(steps.reshape(count, STATE_SIZE))
             self.points = self.points + point_steps - self._point_by_poses @ steps[self._pose_columns]
             if np.abs(steps[self._pose_columns]).max() < _SETTLED:
@@ -69,14 +72,14 @@ class Adjustment:
 
         Returns its gradient, and the steps that the landmarks would take if the keyframes stayed.
         """
-        count, sightings = len(self.states.R), self._sightings
-        residuals, by_pose, by_point = sightings.linearise(self.states, self.points)
+        count, observations = len(self.states.R), self._observations
+        residuals, by_pose, by_point = observations.linearise(self.states, self.points)
         weights = _cauchy_weights(np.linalg.norm(residuals, axis=1))[:, None, None]
         J = np.concatenate([by_pose, by_point, residuals[:, :, None]], axis=2)
         blocks = (weights * J[:, :, :9]).swapaxes(1, 2) @ J
-        of_poses = sum_by(sightings.keyframes, blocks[:, :6], count)
-        of_points = sum_by(sightings.landmarks, blocks[:, 6:, 6:], len(self.points))
-        cells = sightings.landmarks * count + sightings.keyframes
+        of_poses = sum_by(observations.keyframes, blocks[:, :6], count)
+        of_points = sum_by(observations.landmarks, blocks[:, 6:, 6:], len(self.points))
+        cells = observations.landmarks * count + observations.keyframes
         shared = sum_by(cells, blocks[:, :6, 6:9], len(self.points) * count).reshape(-1, 6 * count, 3).swapaxes(1, 2)
 
         self._point_covariances = np.linalg.inv(of_points[:, :, :3] + 1e-6 * np.eye(3))
@@ -102,4 +105,4 @@ class Adjustment:
 
 def _cauchy_weights(errors: Array) -> Array:
     scale = max(_CAUCHY_SCALE * float(np.median(errors)) if len(errors) else 0.0, _LEAST_CAUCHY_SCALE)
-    return 1 / (1 + (errors / scale) ** 2)
+    return cauchy_weight(errors**2, scale**2)

@@ -4,7 +4,7 @@ import numpy as np
 
 from d2swarm_core.arrays import Array, kernel
 from d2swarm_core.messages.packets import Subgraph
-from d2swarm_map.packets.factors import with_sightings
+from d2swarm_map.packets.factors import with_observations
 
 COVER = 80  # landmarks in each keyframe
 _LEAST_KEYFRAMES = 4  # a track is not shortened below this
@@ -15,7 +15,7 @@ def select(subgraph: Subgraph) -> Subgraph:
     in_view[in_view.sum(axis=1) < 2] = False  # a landmark in one keyframe ties it to nothing
     chosen = min_k_cover(in_view, COVER)
     landmarks, _, keyframes = np.nonzero(subgraph.seen)
-    return with_sightings(subgraph, chosen[landmarks, keyframes])
+    return with_observations(subgraph, chosen[landmarks, keyframes])
 
 
 def warm_up() -> None:

@@ -1,6 +1,6 @@
 """Cuts this drone's flight into subgraphs that share no measurement (Sect. III-B.2 and IV-C.1).
 
-Consecutive subgraphs have one keyframe in common. Its sightings are divided between them, by odd and even tracks.
+Consecutive subgraphs have one keyframe in common. Its observations are divided between them, by odd and even tracks.
 """
 
 from collections import deque
@@ -13,7 +13,7 @@ import numpy as np
 from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.messages.odometry import Keyframe, Odometry
-from d2swarm_core.messages.packets import MAX_KEYFRAMES, MAX_LANDMARKS, MAX_SIGHTINGS, MAX_STEP_NS, Subgraph
+from d2swarm_core.messages.packets import MAX_KEYFRAMES, MAX_LANDMARKS, MAX_OBSERVATIONS, MAX_STEP_NS, Subgraph
 from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings.vins import VinsSettings
@@ -129,7 +129,7 @@ class Extractor:
             mount_shifts=np.hstack([rotation_vectors(shifts[:, :3, :3]), shifts[:, :3, 3]]),
             sigmas_rad=self._sigmas,
             **self._inertial_summaries(frames, bias),
-            **self._sightings(frames, shares_first),
+            **self._observations(frames, shares_first),
         )
         return Cut(subgraph, np.array(_spaced(frames, _KEPT_SPACING_NS)))
 
@@ -147,7 +147,7 @@ class Extractor:
             "increment_roots": pack_covariances(covariances),
         }
 
-    def _sightings(self, frames: list[_Frame], shares_first: bool) -> dict[str, Array]:
+    def _observations(self, frames: list[_Frame], shares_first: bool) -> dict[str, Array]:
         nothing = Tracks(0, True, np.zeros(0, np.int64), np.zeros(0, np.uint8), np.zeros((0, 3)))
         tracks = [frame.tracks or nothing for frame in frames]
         ids, cameras, bearings = map(
@@ -159,7 +159,7 @@ class Extractor:
 
         _, landmarks, counts = np.unique(ids, return_inverse=True, return_counts=True)
         by_length = np.argsort(-counts, kind="stable")
-        room = min(MAX_LANDMARKS, int(np.searchsorted(counts[by_length].cumsum(), MAX_SIGHTINGS, "right")))
+        room = min(MAX_LANDMARKS, int(np.searchsorted(counts[by_length].cumsum(), MAX_OBSERVATIONS, "right")))
         rows = np.full((len(counts), len(self._sigmas), len(frames)), -1)
         rows[landmarks[is_ours], cameras[is_ours], keyframes[is_ours]] = np.flatnonzero(is_ours)
         rows = rows[by_length[:room]]

@@ -47,7 +47,7 @@ class States:
         return np.hstack([rotation_vectors(self.R @ other.R.swapaxes(1, 2)), self.vectors - other.vectors])
 
 
-class Sightings:
+class Observations:
     """The rays of a subgraph, each in its keyframe's IMU frame."""
 
     def __init__(self, subgraph: Subgraph) -> None:
@@ -83,8 +83,8 @@ class Sightings:
         return residuals, np.concatenate([by_point @ hats(arms), -by_point], axis=2), by_point
 
 
-def with_sightings(subgraph: Subgraph, kept: Array) -> Subgraph:
-    """The subgraph with only these of its sightings, and without the landmarks that then have none."""
+def with_observations(subgraph: Subgraph, kept: Array) -> Subgraph:
+    """The subgraph with only these of its observations, and without the landmarks that then have none."""
     seen = subgraph.seen.copy()
     seen[seen > 0] = kept
     return replace(subgraph, seen=seen[seen.any(axis=(1, 2))], bearings=subgraph.bearings[kept])

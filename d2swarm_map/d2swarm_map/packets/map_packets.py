@@ -103,8 +103,8 @@ class MapPackets(Component):
         if self._unmatched and abs(self.now_ns - self._matched_ns) >= _MATCHING_NS:
             self._matched_ns = self.now_ns
             self.publish(RELAYED_PLACES, self._unmatched.popleft())
-        for trouble in self._relay.troubles:
-            self._complain(trouble)
+        for fault in self._relay.faults:
+            self._complain(fault)
 
     def on_finish(self) -> None:
         self._summarise(self._extractor.flush)

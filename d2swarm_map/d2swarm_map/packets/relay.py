@@ -2,6 +2,7 @@
 
 Each drone writes a log of numbered packets. It tells its neighbours how much of each log it holds, and names one as its
 source for the rest: the origin, if that is in reach. So nothing is relayed among drones that all hear each other.
+Repeating what the radio loses is left to comm, which knows nothing of late joiners or of a second hop.
 """
 
 import hashlib
@@ -52,7 +53,7 @@ class Relay:
         self._stored: deque[tuple[_Log, int]] = deque()  # oldest first
         self._bytes = self._told_ns = 0
         self._has_news = False
-        self.troubles: set[str] = set()
+        self.faults: set[str] = set()
 
     @property
     def silent(self) -> list[int]:
@@ -131,7 +132,7 @@ class Relay:
 
     def _log(self, key: Key) -> _Log | None:
         if key not in self._logs and len(self._logs) >= MAX_LOGS - 1:
-            self.troubles.add(f"Further drones' map packets are ignored: the limit is {MAX_LOGS} drones and restarts.")
+            self.faults.add(f"Further drones' map packets are ignored: the limit is {MAX_LOGS} drones and restarts.")
             return None
         return self._logs.setdefault(key, _Log())
 
@@ -145,4 +146,4 @@ class Relay:
             oldest, number = self._stored.popleft()
             self._bytes -= len(oldest.packets[number]) + _ENTRY_BYTES
             oldest.packets[number] = b""
-            self.troubles.add("The store of map packets is full. Drones that join from now on miss the oldest.")
+            self.faults.add("The store of map packets is full. Drones that join from now on miss the oldest.")

@@ -10,8 +10,8 @@ from d2swarm_core.arrays import Array
 from d2swarm_core.rig import GRAVITY
 from d2swarm_estimation import imu
 from d2swarm_vins.variable_baseline import bundle, factors
-from d2swarm_vins.variable_baseline.local_map import MIN_SIGHTINGS, LocalMap, on_image_plane, triangulate
-from d2swarm_vins.variable_baseline.window import Key, Sightings, View, Window
+from d2swarm_vins.variable_baseline.local_map import MIN_OBSERVATIONS, LocalMap, on_image_plane, triangulate
+from d2swarm_vins.variable_baseline.window import Key, Observations, View, Window
 
 _MIN_KEYFRAMES = 4  # of each drone
 _MIN_RANGES = 10
@@ -35,7 +35,7 @@ class Motion(NamedTuple):
 
 
 def first_map(window: Window, range_sigma_m: float) -> LocalMap:
-    own, partners = window.split([key for key, view in window.views.items() if len(view.track_ids) >= MIN_SIGHTINGS])
+    own, partners = window.split([key for key, view in window.views.items() if len(view.track_ids) >= MIN_OBSERVATIONS])
     if len(own) < _MIN_KEYFRAMES:
         raise NotYetError("too few keyframes have features")
     if len(partners) < _MIN_KEYFRAMES:
@@ -75,7 +75,7 @@ def relative_pose(first: View, second: View) -> Array:
     ids, in_first, in_second = np.intersect1d(first.track_ids, second.track_ids, return_indices=True)
     a, b = first.bearings[in_first], second.bearings[in_second]
     ahead = on_image_plane(a)[0] & on_image_plane(b)[0]
-    if np.count_nonzero(ahead) < 2 * MIN_SIGHTINGS:
+    if np.count_nonzero(ahead) < 2 * MIN_OBSERVATIONS:
         raise NotYetError("the two cameras have seen too little in common")
     pixels, limit, motions = (on_image_plane(a[ahead])[1], on_image_plane(b[ahead])[1]), 2 / second.weight, []
     if (E := cv2.findEssentialMat(*pixels, np.eye(3), cv2.RANSAC, 0.999, limit)[0]) is not None:
@@ -84,9 +84,9 @@ def relative_pose(first: View, second: View) -> Array:
     if (H := cv2.findHomography(*pixels, cv2.RANSAC, 2 * limit)[0]) is not None:
         motions += zip(*cv2.decomposeHomographyMat(H, np.eye(3))[1:3], strict=True)
     frames, weights = np.repeat([0, 1], len(ids)), np.repeat([first.weight, second.weight], len(ids))
-    sightings = Sightings(frames, np.tile(ids, 2), np.vstack([a, b]), weights)
+    observations = Observations(frames, np.tile(ids, 2), np.vstack([a, b]), weights)
     poses = [lie.inverse(lie.pose(R, shift.ravel())) for R, shift in motions if np.isfinite(R + shift).all()]
-    support = [len(triangulate(np.array([np.eye(4), T]), sightings)) for T in poses]
+    support = [len(triangulate(np.array([np.eye(4), T]), observations)) for T in poses]
     if max(support, default=0) < 0.7 * len(ids):
         raise NotYetError("the two views give no depth: fly the drones further apart, side by side")
     return poses[int(np.argmax(support))]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from d2swarm_core.arrays import Array, kernel
+from d2swarm_estimation.robust import cauchy_weight
 from d2swarm_vins.variable_baseline import factors
 from d2swarm_vins.variable_baseline.local_map import LocalMap
 from d2swarm_vins.variable_baseline.window import Key
@@ -20,15 +21,17 @@ def adjust(local_map: LocalMap, targets: Mapping[Key, Array], range_sigma_m: flo
     """One Gauss-Newton step. A pose without a target is held to where it is, which also fixes the gauge."""
     keys = sorted(local_map.poses)
     poses, points = local_map.stack(keys), local_map.points
-    sightings = local_map.window.sightings(keys)
-    known, rows = local_map.find(sightings.track_ids)
-    sightings = sightings.where(known)
+    observations = local_map.window.observations(keys)
+    known, rows = local_map.find(observations.track_ids)
+    observations = observations.where(known)
 
-    residuals, jacobians = factors.reproject(poses, sightings.frames, points["position"][rows], sightings.bearings)
-    errors = np.linalg.norm(residuals, axis=1) * sightings.weights
-    weights = factors.cauchy_weights(errors) * sightings.weights**2
+    residuals, jacobians = factors.reproject(
+        poses, observations.frames, points["position"][rows], observations.bearings
+    )
+    errors = np.linalg.norm(residuals, axis=1) * observations.weights
+    weights = cauchy_weight(errors**2, factors.CAUCHY_CHI2) * observations.weights**2
     H, g, coupling, H_points, g_points = _accumulate(
-        sightings.frames, rows, residuals, jacobians, weights, len(keys), len(points)
+        observations.frames, rows, residuals, jacobians, weights, len(keys), len(points)
     )
     _add_ranges(H, g, factors.RangeFactors(local_map.window, keys), poses, range_sigma_m)
     penalty = (penalty_rad * np.repeat([(1.0, local_map.depths_m[key]) for key in keys], 3)) ** -2
@@ -41,7 +44,7 @@ def adjust(local_map: LocalMap, targets: Mapping[Key, Array], range_sigma_m: flo
     pose_steps, point_steps = _solve(H, g, coupling, points["covariance"], g_points)
     local_map.poses = dict(zip(keys, factors.moved(poses, pose_steps), strict=True))
     points["position"] += point_steps
-    # A point that most of its sightings contradict is triangulated anew, if its track is still in the window.
+    # A point that most of its observations contradict is triangulated anew, if its track is still in the window.
     fitting = np.bincount(rows, errors < factors.OUTLIER_SIGMAS, len(points))
     local_map.points = points[(fitting >= 2) & (2 * fitting > np.bincount(rows, minlength=len(points)))]
 
@@ -51,7 +54,7 @@ def _add_ranges(H: Array, g: Array, ranges: factors.RangeFactors, poses: Array, 
         predicted, J = ranges.predict(poses)
         errors = predicted - ranges.measured
         spread = max(sigma_m, 1.5 * float(np.median(np.abs(errors))))  # or a wrong scale would reject every range
-        weights = 0.5 * factors.cauchy_weights(errors / spread) / sigma_m**2
+        weights = 0.5 * cauchy_weight((errors / spread) ** 2, factors.CAUCHY_CHI2) / sigma_m**2
         whitened = J * np.sqrt(weights)[:, None]
         H += whitened.T @ whitened
         g += J.T @ (weights * errors)
@@ -61,9 +64,11 @@ def _solve(H: Array, g: Array, coupling: Array, covariances: Array, g_points: Ar
     """Eliminate the points, solve for the poses, and substitute back."""
     roots = np.linalg.cholesky(covariances).transpose(0, 2, 1)
     whitened = (roots @ coupling).reshape(-1, len(g))
-    pull = (roots @ g_points[:, :, None]).ravel()
+    whitened_gradient = (roots @ g_points[:, :, None]).ravel()
     step = cho_solve(
-        cho_factor(H - whitened.T @ whitened, check_finite=False), whitened.T @ pull - g, check_finite=False
+        cho_factor(H - whitened.T @ whitened, check_finite=False),
+        whitened.T @ whitened_gradient - g,
+        check_finite=False,
     )
     return step.reshape(-1, 6), -np.einsum("nij,nj->ni", covariances, g_points + coupling @ step)
 

@@ -27,7 +27,7 @@ from d2swarm_core.messages.teammates import MAP_FRAME, MapFrame
 from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
-from d2swarm_estimation import imu, teammates
+from d2swarm_estimation import admm, imu, teammates
 from d2swarm_estimation.alignment import UncertainPose, around
 from d2swarm_vins.camera_estimator import CameraEstimator
 from d2swarm_vins.variable_baseline import bootstrap, bundle
@@ -66,7 +66,7 @@ class VariableBaseline(CameraEstimator):
         self._strangers: set[int] = set()
         self.subscribe(RANGES, self._on_range)
         self.subscribe(GOALS, self._on_goal)
-        self.subscribe(PAIR_SIGHTINGS, self._on_sightings)
+        self.subscribe(PAIR_SIGHTINGS, self._on_observations)
         self.subscribe(PAIR_ROUNDS.incoming, self._on_round)
         self.subscribe(FORMATION_PLANS.incoming, self._on_plan)
 
@@ -104,7 +104,7 @@ class VariableBaseline(CameraEstimator):
                 self._plan_formation(local_map, tracker)
 
     def _track(self, view: View) -> None:
-        if self.tracker and self._window.now_ns - self.tracker.sighted_ns > _BLIND_NS:
+        if self.tracker and self._window.now_ns - self.tracker.observed_ns > _BLIND_NS:
             self._lose("the camera has seen too few of the map's points for 2 s")
         if self.map and self.tracker:
             self.tracker.predict(self._window.now_ns, self.map.depth_m)
@@ -119,7 +119,7 @@ class VariableBaseline(CameraEstimator):
             return
         try:
             if theirs is None:
-                raise bootstrap.NotYetError("no second drone is heard, and the estimator 'baseline' needs one")
+                raise bootstrap.NotYetError("no second drone is heard, and the estimator 'variable_baseline' needs one")
             if theirs.map_id:
                 poses = self._partner.targets(theirs.map_id)
                 self._begin(bootstrap.joined_map(theirs.map_id, self._window, poses, sigma_m))
@@ -234,10 +234,10 @@ class VariableBaseline(CameraEstimator):
             self._partner.receive(message)
         elif message.sender not in self._strangers:
             self._strangers.add(message.sender)
-            text = f"uav{message.sender} is ignored: 'baseline' is for two drones, and uav{theirs.sender} came first."
+            text = f"uav{message.sender} is ignored: this estimator is for a pair, and uav{theirs.sender} came first."
             self.report("teammate", text, Level.WARNING)
 
-    def _on_sightings(self, found: PairSightings) -> None:
+    def _on_observations(self, found: PairSightings) -> None:
         if self._window.holds(key := Key(found.teammate, found.keyframe)):
             weight = found.focal_px / self.settings.vins.pixel_sigma
             self._window.views[key] = View(found.track_ids, found.bearings, weight)
@@ -245,6 +245,7 @@ class VariableBaseline(CameraEstimator):
     def warm_up(self) -> None:
         imu.warm_up()
         teammates.warm_up()
+        admm.reflected_poses(np.eye(4)[None], np.eye(4)[None])
         empty = LocalMap(1, Window(1, np.zeros(3)), {Key(1, 0): np.eye(4)})
         empty.update()
         bundle.adjust(empty, {}, 1.0, 1.0)

@@ -11,7 +11,7 @@ from d2swarm_vins.variable_baseline.spline import z_spline_weights
 from d2swarm_vins.variable_baseline.window import Key, Window
 
 OUTLIER_SIGMAS = 4.0
-_CAUCHY_SIGMAS = 2.0
+CAUCHY_CHI2 = 2.0**2
 _LONGEST_STEP_S = 1.0  # between keyframes; the spline is not trusted across a longer one
 
 
@@ -24,13 +24,9 @@ def steps_between(starts: Array, ends: Array) -> Array:
     return np.hstack([turns, ends[:, :3, 3] - starts[:, :3, 3]])
 
 
-def cauchy_weights(sigmas: Array) -> Array:
-    return 1 / (1 + (sigmas / _CAUCHY_SIGMAS) ** 2)
-
-
 @kernel
 def reproject(T_map_cameras: Array, frames: Array, points: Array, bearings: Array) -> tuple[Array, Array]:
-    """For each sighting, the direction to its point less its bearing (3), and the Jacobian (3, 6) to the camera's pose.
+    """For each observation, the direction to its point less its bearing (3), and the Jacobian (3, 6) to the pose.
 
     The Jacobian to the point is the negative of the last three columns.
     """

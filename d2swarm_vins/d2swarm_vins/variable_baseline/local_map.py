@@ -7,10 +7,11 @@ import numpy as np
 
 from d2swarm_core import lie
 from d2swarm_core.arrays import Array, normalised
-from d2swarm_vins.variable_baseline.factors import OUTLIER_SIGMAS, cauchy_weights
-from d2swarm_vins.variable_baseline.window import Key, Sightings, View, Window
+from d2swarm_estimation.robust import cauchy_weight
+from d2swarm_vins.variable_baseline.factors import CAUCHY_CHI2, OUTLIER_SIGMAS
+from d2swarm_vins.variable_baseline.window import Key, Observations, View, Window
 
-MIN_SIGHTINGS = 15  # to locate a camera
+MIN_OBSERVATIONS = 15  # to locate a camera
 _MIN_SPREAD = np.radians(0.25)  # of a point's rays about their mean
 _POINT = np.dtype([("id", np.int64), ("position", float, 3), ("covariance", float, (3, 3))])
 
@@ -38,8 +39,8 @@ class LocalMap:
             if key not in self.poses and (T := self._locate(view)) is not None:
                 self.poses[key] = T
         if keys := sorted(self.poses):
-            sightings = self.window.sightings(keys)
-            new = triangulate(self.stack(keys), sightings.where(~self.find(sightings.track_ids)[0]))
+            observations = self.window.observations(keys)
+            new = triangulate(self.stack(keys), observations.where(~self.find(observations.track_ids)[0]))
             points = np.concatenate([self.points, new])
             self.points = points[np.argsort(points["id"])]
             self._measure_depth()
@@ -68,20 +69,20 @@ class LocalMap:
     def _measure_depth(self) -> None:
         for key in self.window.split(self.poses.keys() & self.window.views.keys())[0][-1:]:
             seen = self.points["position"][self.find(self.window.views[key].track_ids)[1]]
-            if len(seen) >= MIN_SIGHTINGS:
+            if len(seen) >= MIN_OBSERVATIONS:
                 self.depth_m = float(np.median(np.linalg.norm(seen - self.poses[key][:3, 3], axis=1)))
 
     def _locate(self, view: View) -> Array | None:
         known, rows = self.find(view.track_ids)
         ahead, pixels = on_image_plane(view.bearings[known])
         points, K = self.points["position"][rows[ahead]], np.eye(3)
-        if len(points) < MIN_SIGHTINGS:
+        if len(points) < MIN_OBSERVATIONS:
             return None
         limit = 2 * OUTLIER_SIGMAS / view.weight
         found, _, _, inliers = cv2.solvePnPRansac(
             points, pixels, K, None, None, None, False, 100, limit, flags=cv2.SOLVEPNP_AP3P
         )
-        if not found or len(inliers) < max(MIN_SIGHTINGS, len(points) / 2):
+        if not found or len(inliers) < max(MIN_OBSERVATIONS, len(points) / 2):
             return None
         try:  # RANSAC's own last fit is poor on flat ground
             found, turn, shift = cv2.solvePnP(points[inliers], pixels[inliers], K, None, flags=cv2.SOLVEPNP_SQPNP)
@@ -96,11 +97,11 @@ def on_image_plane(bearings: Array) -> tuple[Array, Array]:
     return ahead, bearings[ahead, :2] / bearings[ahead, 2:]
 
 
-def triangulate(T_map_cameras: Array, sightings: Sightings) -> Array:
+def triangulate(T_map_cameras: Array, observations: Observations) -> Array:
     """Points of the tracks whose rays meet, and at an angle wide enough, whichever drone they come from."""
-    ids, rows = np.unique(sightings.track_ids, return_inverse=True)
-    poses = T_map_cameras[sightings.frames]
-    centres, rays = poses[:, :3, 3], np.einsum("nij,nj->ni", poses[:, :3, :3], sightings.bearings)
+    ids, rows = np.unique(observations.track_ids, return_inverse=True)
+    poses = T_map_cameras[observations.frames]
+    centres, rays = poses[:, :3, 3], np.einsum("nij,nj->ni", poses[:, :3, :3], observations.bearings)
     across = np.eye(3) - rays[:, :, None] * rays[:, None]
 
     def summed(values: Array) -> Array:
@@ -114,12 +115,12 @@ def triangulate(T_map_cameras: Array, sightings: Sightings) -> Array:
         A = summed(weighted + 1e-10 * weights[:, None, None] * np.eye(3))  # parallel rays must not make it singular
         positions = origin + np.linalg.solve(A, summed(weighted @ (centres - origin)[:, :, None]))[:, :, 0]
         offsets = positions[rows] - centres + 1e-12
-        errors = np.linalg.norm(normalised(offsets) - rays, axis=1) * sightings.weights
-        weights = cauchy_weights(errors)
+        errors = np.linalg.norm(normalised(offsets) - rays, axis=1) * observations.weights
+        weights = cauchy_weight(errors**2, CAUCHY_CHI2)
     fits = (errors < OUTLIER_SIGMAS).astype(float)
     spread = np.linalg.eigvalsh(summed(fits[:, None, None] * across))[:, 0] / np.maximum(summed(fits), 1)
     good = (spread > _MIN_SPREAD**2) & (summed(fits) > 0.5 * np.bincount(rows))
-    information = summed((fits * sightings.weights**2 / np.square(offsets).sum(axis=1))[:, None, None] * across)
+    information = summed((fits * observations.weights**2 / np.square(offsets).sum(axis=1))[:, None, None] * across)
     points = np.zeros(np.count_nonzero(good), _POINT)
     points["id"], points["position"] = ids[good], positions[good]
     points["covariance"] = np.linalg.inv(information[good])

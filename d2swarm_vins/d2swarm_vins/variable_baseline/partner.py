@@ -1,13 +1,13 @@
 """The other drone, and the asynchronous ADMM (ARock) that makes both maps agree on all keyframe poses.
 
-A dual variable z is kept as the pose -z/γ, towards which it pulls the other drone's estimate.
+A dual variable z is kept as the pose -z/γ, which is the target of the other drone's estimate.
 """
 
 import numpy as np
 
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.messages.baseline import PairRound
-from d2swarm_vins.variable_baseline import factors
+from d2swarm_estimation import admm
 from d2swarm_vins.variable_baseline.local_map import LocalMap
 from d2swarm_vins.variable_baseline.window import Key, Window
 
@@ -82,10 +82,9 @@ class Partner:
         """Eq. 63. A dual variable starts at the estimate, and stays there until the partner has that keyframe too."""
         duals = dict(local_map.poses)
         if shared := [key for key in targets if key in self._duals]:
-            estimates = local_map.stack(shared)
-            ours = factors.steps_between(estimates, np.array([self._duals[key] for key in shared]))
-            theirs = factors.steps_between(estimates, np.array([targets[key] for key in shared]))
-            duals.update(zip(shared, factors.moved(estimates, ours - _STEP * (ours + theirs) / 2), strict=True))
+            ours, theirs = (np.array([poses[key] for key in shared]) for poses in (self._duals, targets))
+            reflections = admm.reflected_poses(local_map.stack(shared), theirs)
+            duals.update(zip(shared, admm.relaxed_poses(ours, reflections, _STEP), strict=True))
         self._duals, self._depths_m = duals, [local_map.depths_m[key] for key in duals]
 
     def forget_duals(self) -> None:

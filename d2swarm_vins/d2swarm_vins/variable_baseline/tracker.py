@@ -7,9 +7,10 @@ from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.messages.odometry import Odometry
 from d2swarm_core.rig import ImuNoise
 from d2swarm_estimation import imu
+from d2swarm_estimation.robust import cauchy_weight
 from d2swarm_vins.variable_baseline import factors
 from d2swarm_vins.variable_baseline.bootstrap import Motion
-from d2swarm_vins.variable_baseline.local_map import MIN_SIGHTINGS, LocalMap
+from d2swarm_vins.variable_baseline.local_map import MIN_OBSERVATIONS, LocalMap
 from d2swarm_vins.variable_baseline.window import View
 
 # The error state. Turn, position and velocity are on the map's axes; the map's tilt is about odom's x and y.
@@ -25,7 +26,7 @@ class PoseTracker:
     ) -> None:
         """Odom is laid so that the drone has the position and heading of T_last."""
         self._samples, self._noise, self._T_imu_camera = samples, noise, T_imu_camera
-        self.t_ns = self.sighted_ns = start.t_ns
+        self.t_ns = self.observed_ns = start.t_ns
         self.T_map_imu, self.velocity = start.T_map_imu, start.velocity
         self.bias = np.concatenate([start.gyro_bias, np.zeros(3)])
         level = lie.level_rotation(start.up)
@@ -70,9 +71,9 @@ class PoseTracker:
         H[:, :, _TURN] -= to_point @ lie.hat(T_map_camera[:3, 3] - self.T_map_imu[:3, 3])
         noises = to_point @ points["covariance"] @ to_point.transpose(0, 2, 1) + np.eye(3) / view.weight**2
         expected = H @ self.covariance[_POSE, _POSE] @ H.transpose(0, 2, 1) + noises
-        surprises = (residuals * np.linalg.solve(expected, residuals[:, :, None])[:, :, 0]).sum(axis=1)
-        fits = surprises < factors.OUTLIER_SIGMAS**2
-        if np.count_nonzero(fits) < max(MIN_SIGHTINGS, 0.3 * len(fits)):
+        chi2 = (residuals * np.linalg.solve(expected, residuals[:, :, None])[:, :, 0]).sum(axis=1)
+        fits = chi2 < factors.OUTLIER_SIGMAS**2
+        if np.count_nonzero(fits) < max(MIN_OBSERVATIONS, 0.3 * len(fits)):
             return
         whitening = np.linalg.inv(np.linalg.cholesky(noises[fits]))
         H, residuals = whitening @ H[fits], (whitening @ residuals[fits, :, None])[:, :, 0]
@@ -82,8 +83,8 @@ class PoseTracker:
             information[_POSE, _POSE] += weighted @ H.reshape(-1, 6)
             covariance = np.linalg.inv(information)
             step = -covariance[:, _POSE] @ (weighted @ residuals.ravel())
-            weights = factors.cauchy_weights(np.linalg.norm(residuals + H @ step[_POSE], axis=1))
-        self.covariance, self.sighted_ns = (covariance + covariance.T) / 2, self.t_ns
+            weights = cauchy_weight(np.square(residuals + H @ step[_POSE]).sum(axis=1), factors.CAUCHY_CHI2)
+        self.covariance, self.observed_ns = (covariance + covariance.T) / 2, self.t_ns
         self.correct(step)
 
     def correct(self, step: Array) -> None:

@@ -29,14 +29,14 @@ class View:
     weight: float  # one over the noise of a bearing
 
 
-class Sightings(NamedTuple):
+class Observations(NamedTuple):
     frames: Array  # places in a list of keys
     track_ids: Array
     bearings: Array
     weights: Array
 
-    def where(self, kept: Array) -> "Sightings":
-        return Sightings(*(column[kept] for column in self))
+    def where(self, kept: Array) -> "Observations":
+        return Observations(*(column[kept] for column in self))
 
 
 class Window:
@@ -69,10 +69,10 @@ class Window:
         own = sorted(key for key in keys if key.owner == self.drone_id)
         return own, sorted(key for key in keys if key.owner != self.drone_id)
 
-    def sightings(self, keys: Sequence[Key]) -> Sightings:
+    def observations(self, keys: Sequence[Key]) -> Observations:
         views = [self.views.get(key) or View(np.zeros(0, np.int64), np.zeros((0, 3)), 0.0) for key in keys]
         counts = [len(view.track_ids) for view in views]
-        return Sightings(
+        return Observations(
             np.repeat(np.arange(len(views)), counts),
             np.concatenate([view.track_ids for view in views]),
             np.concatenate([view.bearings for view in views]),

@@ -1,4 +1,4 @@
-"""Whether a teammate behaves like a sound drone."""
+"""Whether a teammate's traffic and states are those of a working drone."""
 
 import math
 
@@ -15,11 +15,11 @@ _FARTHEST_M = 100_000.0
 _LONGEST_JUMP_M = 5.0
 
 
-class Misconduct(Exception):
+class ImplausibleError(Exception):
     """The text completes "Drone 2 is set aside, because ..."."""
 
 
-class Conduct:
+class PlausibilityCheck:
     def __init__(self) -> None:
         self._packets = Allowance(_PACKETS_PER_S, _BURST_S)
         self._bytes = Allowance(_BYTES_PER_S, _BURST_S)
@@ -28,7 +28,7 @@ class Conduct:
 
     def count(self, size: int, now_ns: int) -> None:
         if not (self._packets.is_open(now_ns) and self._bytes.is_open(now_ns)):
-            raise Misconduct(
+            raise ImplausibleError(
                 f"it floods the radio, with over {_PACKETS_PER_S} packets or {_BYTES_PER_S} bytes a second"
             )
         self._packets.spend(1)
@@ -39,7 +39,7 @@ class Conduct:
         position = state.T_odom_imu[:3, 3].tolist()
         speed, distance = math.hypot(*state.velocity.tolist()), math.hypot(*position)
         if speed > _TOP_SPEED or distance > _FARTHEST_M:
-            raise Misconduct(f"its odometry has diverged: {speed:.3g} m/s, {distance:.3g} m from its start")
+            raise ImplausibleError(f"its odometry has diverged: {speed:.3g} m/s, {distance:.3g} m from its start")
         if self._newest is not None:
             last_sequence, last, last_position = self._newest
             if sequence < last_sequence:
@@ -50,7 +50,7 @@ class Conduct:
                     return False
                 jump = math.dist(position, last_position)
                 if jump > _LONGEST_JUMP_M + _TOP_SPEED * (state.t_ns - last.t_ns) / NS_PER_S:
-                    raise Misconduct(f"its odometry has diverged: it jumped by {jump:.3g} m")
+                    raise ImplausibleError(f"its odometry has diverged: it jumped by {jump:.3g} m")
         self._newest, self._repeats = (sequence, state, position), 0
         return True
 
@@ -60,4 +60,4 @@ class Conduct:
     def _count_repeat(self) -> None:
         self._repeats += 1
         if self._repeats >= _REPEATS:
-            raise Misconduct("it repeats old states")
+            raise ImplausibleError("it repeats old states")
