@@ -5,6 +5,7 @@ Components name their own topics. They are given here by import path, so that a 
 
 import pkgutil
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from d2swarm_core.component import Component
 from d2swarm_core.errors import InputError
@@ -53,6 +54,17 @@ def estimator_name(given: str) -> str:
     if (name := _EARLIER_NAMES.get(given, given)) not in ESTIMATORS:
         raise InputError(f"There is no estimator '{given}'. Choose from: {', '.join(ESTIMATORS)}.")
     return name
+
+
+class Sensors(NamedTuple):
+    cameras: bool
+    lidar: bool
+
+
+def sensors_used(estimator: str | None) -> Sensors:
+    """Which sensors to read, of those that a drone has. Without a wanted estimator, all."""
+    name = estimator_name(estimator) if estimator else None
+    return Sensors(cameras=name != "lio", lidar=name in (None, "lio"))
 
 
 def choose_estimator(rig: Rig, wanted: str | None = None) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.component import Component
 from d2swarm_core.messages.graph import LOOP_EDGES
-from d2swarm_core.messages.lidar import ADRIFT, LIDAR_FRAMES, LIDAR_STATES, LidarFrames, LidarState
+from d2swarm_core.messages.lidar import LIDAR_FRAMES, LIDAR_STATES, UNAIDED, LidarFrames, LidarState
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
 from d2swarm_core.messages.radio import NEIGHBOURS, Neighbours
 from d2swarm_core.messages.sensors import IMU, SCANS, ImuSamples, Scan
@@ -48,7 +48,7 @@ class SwarmLio(Component):
         self._first_sweeps: list[Sweep] = []
         self._last_scan_ns: int | None = None
         self._neighbours: list[int] = []
-        self._trouble = ""  # with the last scan
+        self._skip_reason = ""  # with the last scan
         self._footing, self._unsteady_scans = "firm", 0
         self.subscribe(IMU, self._on_imu)
         self.subscribe(SCANS, self._on_scan)
@@ -61,8 +61,8 @@ class SwarmLio(Component):
         warm_up()
 
     def waiting_for(self) -> list[str]:
-        if self._trouble:
-            return [self._trouble]
+        if self._skip_reason:
+            return [self._skip_reason]
         if self.session is None:
             if not len(self._imu):
                 return ["No IMU sample has arrived."]
@@ -125,7 +125,7 @@ class SwarmLio(Component):
                 self._use(sweep)
 
     def _use(self, sweep: Sweep) -> None:
-        self._trouble = ""
+        self._skip_reason = ""
         if self.session and sweep.t_ns - self.session.own.state.t_ns > _LONGEST_GAP_NS:
             self._restart("No scan could be used for several seconds.")
         if self.session:
@@ -153,13 +153,13 @@ class SwarmLio(Component):
         self.session, self._first_sweeps, self._last_scan_ns, self._footing = None, [], None, "firm"
         self._waiting.clear()
 
-    def _skip(self, trouble: str) -> None:
-        if trouble != self._trouble:
-            self.report("skipped", trouble, Level.WARNING)
-        self._trouble = trouble
+    def _skip(self, reason: str) -> None:
+        if reason != self._skip_reason:
+            self.report("skipped", reason, Level.WARNING)
+        self._skip_reason = reason
 
     def _watch_footing(self, hops: int) -> None:
-        footing = {0: "firm", ADRIFT: "adrift"}.get(hops, "held")
+        footing = {0: "firm", UNAIDED: "adrift"}.get(hops, "held")
         self._unsteady_scans = 0 if footing == self._footing else self._unsteady_scans + 1
         if self._unsteady_scans >= _STEADY_SCANS:
             self._footing, self._unsteady_scans = footing, 0

@@ -45,7 +45,7 @@ class Session:
         self._team, self._keyframes, self._easing = self.observer.team, Keyframes(self.id), Easing(self.id)
         self._next_state_s = self._next_frames_s = 0.0
         self._state_period_s, self._lossy_until_s = _SHORTEST_STATE_PERIOD_S, -np.inf
-        self._has_new_sightings = False
+        self._has_new_detections = False
 
     def step(self, sweep: Sweep) -> None:
         own, t, was_degenerate = self.own, self._team.seconds(sweep.t_ns), self.own.degenerate
@@ -58,7 +58,7 @@ class Session:
         self._publish(ODOMETRY, self._easing.eased(odometry_of(own, self.id, turn_rate, acceleration)))
         if keyframe := self._keyframes.take(own):
             self._publish(KEYFRAMES, keyframe)
-            if edge := self.frames.sighting_edge(keyframe, t):
+            if edge := self.frames.detection_edge(keyframe, t):
                 self._publish(LOOP_EDGES, edge)
 
     def hear_state(self, state: LidarState) -> None:
@@ -106,7 +106,7 @@ class Session:
         if identified is not None:
             self._report("calibrated", f"Drone {self._team.ids[identified]} is identified by its trajectory.")
             self._next_frames_s = t
-        self._has_new_sightings = True
+        self._has_new_detections = True
         poses = self.observer.teammate_poses()
         self._publish(TEAMMATE_POSES, poses)
         return np.concatenate([clusters.centroids, poses.T_imu_teammate[:, :3, 3]])
@@ -116,9 +116,9 @@ class Session:
         if t_ns > state.t_ns:
             path, vector = integrate(state.R, state.vector, self._imu.steps(state.t_ns, t_ns))
             state = replace(state, t_ns=t_ns, R=path[-1, :, :3], vector=vector)
-        count = len(self.observer.sighted_slots) if self._has_new_sightings else 0
-        self._has_new_sightings = False
-        times, positions, variances = (field[:count] for field in self.observer.sightings)
+        count = len(self.observer.detected_slots) if self._has_new_detections else 0
+        self._has_new_detections = False
+        times, positions, variances = (field[:count] for field in self.observer.detections)
         turn_rate, acceleration = rates(state, self._imu)
         return LidarState(
             sender=self._drone_id,
@@ -129,8 +129,8 @@ class Session:
             angular_velocity=turn_rate,
             acceleration=acceleration,
             drift_m2=own.drift_m2,
-            doubt_m2=own.doubt_m2,
+            doubt_m2=own.open_loop_m2,
             hops=self.observer.hops,
-            sighted_ids=self._team.ids[self.observer.sighted_slots[:count]],
+            sighted_ids=self._team.ids[self.observer.detected_slots[:count]],
             sightings=np.column_stack([positions, times - self._team.seconds(state.t_ns), np.sqrt(variances)]),
         )

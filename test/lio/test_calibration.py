@@ -3,10 +3,10 @@ import pytest
 
 from d2swarm_core import lie
 from d2swarm_core.messages.lidar import LidarState
+from d2swarm_lio.swarm.detections import Detections, associate
 from d2swarm_lio.swarm.extrinsics import Extrinsics, Observations, about, point_jacobian
 from d2swarm_lio.swarm.graph import FrameGraph, edges_of
 from d2swarm_lio.swarm.matching import match_trajectory
-from d2swarm_lio.swarm.sightings import Sightings, associate
 from d2swarm_lio.swarm.team import Team
 from d2swarm_lio.swarm.trackers import Trackers
 from support import numeric_jacobian
@@ -38,12 +38,12 @@ def team_flying(*paths, times=TIMES + 0.03):
     return team
 
 
-def sighted(path):
+def detected(path):
     noise = np.random.default_rng(0).normal(0, 0.03, (len(TIMES), 3))
-    return Sightings(TIMES, lie.transform(T_OURS_THEIRS, path(TIMES)) + noise, np.full(len(TIMES), 0.03**2))
+    return Detections(TIMES, lie.transform(T_OURS_THEIRS, path(TIMES)) + noise, np.full(len(TIMES), 0.03**2))
 
 
-def test_a_teammate_is_brought_to_any_time_with_growing_doubt():
+def test_a_teammate_is_brought_to_any_time_with_growing_variance():
     team = team_flying(circle, times=np.arange(0, 60, 0.1))
     team.add(0, state(2, 59.5, line))  # overtaken on the radio
     times = np.array([45.03, 59.86, 60.0, 60.4])
@@ -55,7 +55,7 @@ def test_a_teammate_is_brought_to_any_time_with_growing_doubt():
 
 
 def test_the_right_teammate_is_matched_and_its_frame_found():
-    match = match_trajectory(sighted(circle), team_flying(line, circle, lambda t: circle(t, 0.5)), np.arange(3))
+    match = match_trajectory(detected(circle), team_flying(line, circle, lambda t: circle(t, 0.5)), np.arange(3))
     assert match.slot == 1
     np.testing.assert_allclose(match.T_odom_teammate_odom, T_OURS_THEIRS, atol=0.03)
 
@@ -72,20 +72,20 @@ def test_the_right_teammate_is_matched_and_its_frame_found():
     ids=["straight", "a sign and a hovering drone", "a formation", "a stranger", "a mirror image"],
 )
 def test_nothing_is_matched_without_proof(seen, flown):
-    assert match_trajectory(sighted(seen), team_flying(*flown), np.arange(len(flown))) is None
+    assert match_trajectory(detected(seen), team_flying(*flown), np.arange(len(flown))) is None
 
 
-def test_trackers_keep_passing_objects_apart_through_missed_sightings():
+def test_trackers_keep_passing_objects_apart_through_missed_detections():
     rng, trackers = np.random.default_rng(0), Trackers()
     for t in TIMES:
         both = np.array([[2 * t - 6, 0, 0], [6 - 2 * t, 0.6, 0]]) + rng.normal(0, 0.03, (2, 3))
         seen = rng.permutation(both)[: 2 if t < 1 or rng.random() < 0.6 else 1]
-        trackers.follow(Sightings(np.full(len(seen), t), seen, np.full(len(seen), 0.03**2)), t)
+        trackers.follow(Detections(np.full(len(seen), t), seen, np.full(len(seen), 0.03**2)), t)
     followed = np.flatnonzero(trackers.counts)
     assert len(followed) == 2 and all(np.ptp(trackers.trajectory(k).positions[:, 1]) < 0.3 for k in followed)
 
 
-def test_an_ambiguous_sighting_belongs_to_nobody():
+def test_an_ambiguous_detection_belongs_to_nobody():
     expected = np.array([[0.0, 0, 0], [5, 0, 0], [5, 0.2, 0], [9, 0, 0], [20, 0, 0]])
     covariances = np.array([0.05, 0.05, 0.05, 0.05, 1.0])[:, None, None] ** 2 * np.eye(3)
     seen = np.array([[0.05, 0, 0], [5, 0.1, 0], [9, 0.1, 0], [9, -0.1, 0], [20, 0, 0], [0, 1, 0]])
@@ -116,7 +116,7 @@ def test_refinement_is_consistent_and_ignores_outliers():
 
 def test_drift_loosens_an_extrinsic_about_where_it_happened():
     extrinsics, pivot, slots = Extrinsics(), np.array([40.0, -7.0, 2.0]), np.array([0])
-    extrinsics.loosen(slots, pivot[None], np.array([0.01]))
+    extrinsics.add_drift(slots, pivot[None], np.array([0.01]))
     np.testing.assert_allclose(extrinsics.project(slots, pivot[None])[1][0], 0.01 * np.eye(3), atol=1e-12)
     assert extrinsics.project(slots, np.zeros((1, 3)))[1][0].trace() > 0.1
 

@@ -63,7 +63,7 @@ def test_teammates_stay_out_of_the_keyframes(swarm):
             assert np.linalg.norm(points - other.drone.flight.pose(keyframe.id)[:3, 3], axis=1).min() > 0.35
 
 
-def test_sightings_become_edges_between_keyframes(swarm):
+def test_detections_become_edges_between_keyframes(swarm):
     edges = [edge for it in swarm for edge in it.heard[LOOP_EDGES]]
     assert len(edges) >= 6
     for edge in edges:
@@ -136,7 +136,7 @@ def with_a_bump(drone, messages):
         yield replace(message, accel=message.accel + np.array([0.05, 0, 0])) if is_bumped else message
 
 
-def test_a_drone_that_is_sighted_again_is_eased_back_without_a_jump():
+def test_a_drone_that_is_detected_again_is_eased_back_without_a_jump():
     radio = RadioSettings(partitions=[{"start_s": 20, "end_s": 24, "drones": (1,)}])
     drones = corridor(2, 28, points=8000)
     odometry = fly(drones, settings=LIGHT.model_copy(update={"radio": radio}), edit=with_a_bump)[0].heard[ODOMETRY]

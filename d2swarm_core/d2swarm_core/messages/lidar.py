@@ -7,7 +7,7 @@ from d2swarm_core.arrays import Array
 from d2swarm_core.messages.fields import Pose, PoseRows, Shape, Vector3
 from d2swarm_core.topics import Channel, Priority
 
-ADRIFT = 255
+UNAIDED = 255  # hops of a drone whose LiDAR is degenerate, and that no teammate aids
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class LidarState:
     acceleration: Vector3
     drift_m2: float  # the variance that its position has gathered in this session
     doubt_m2: float  # the variance of its position while its LiDAR is degenerate; otherwise 0
-    hops: int  # 0 when its LiDAR fixes its pose; one more than the teammate that holds it; or ADRIFT
+    hops: int  # 0 when its LiDAR fixes its pose; one more than the teammate that aids it; or UNAIDED
     sighted_ids: Annotated[Array, Shape("sighted")]
     sightings: Annotated[Array, Shape("sighted", 5)]  # x, y, z in odom, seconds after t_ns, sigma in metres
 

@@ -38,21 +38,21 @@ class LidarFilter:
         self._next_forgetting_m = _MAP_MEMORY_M
 
     @property
-    def doubt_m2(self) -> float:
+    def open_loop_m2(self) -> float:
         """The variance of the position while the LiDAR cannot fix it; otherwise 0."""
         return float(self.state.covariance[POSITION, POSITION].trace()) if self.degenerate else 0.0
 
     def register(self, sweep: Sweep, steps: Array) -> Clusters:
         """Move the state to the sweep's end, by the IMU's steps and the points. Returns the reflective objects seen."""
-        doubt_m2 = self.doubt_m2
+        open_loop_m2 = self.open_loop_m2
         self.state, path = predict(self.state, steps, sweep.t_ns, self._noise)
         self.predicted = self.state
         times, poses = lidar_path(path, steps, self._T_imu_lidar)
         self.points = deskew(sweep.surface, times, poses)
         if self.map.size:
             self.degenerate = self._update().degenerate
-        if not self.degenerate:  # the filter forgets its doubt on finding planes, but these were mapped under it
-            self.drift_m2 += doubt_m2
+        if not self.degenerate:  # the filter forgets its variance on finding planes, but these were mapped under it
+            self.drift_m2 += open_loop_m2
         return find_clusters(deskew(sweep.bright, times, poses), sweep.bright[:, 3])
 
     def map_alone(self, sweep: Sweep, imu: ImuBuffer) -> None:
@@ -77,7 +77,7 @@ class LidarFilter:
             self.map.forget_before(self.travelled_m - _MAP_MEMORY_M)
 
     def _update(self) -> PlaneFit:
-        """Gauss-Newton on the prior and the points. The slack shrinks from the prior's doubt as the steps do."""
+        """Gauss-Newton on the prior and the points. The slack shrinks from the prior's sigma as the steps do."""
         prior = state = self.state
         error = np.zeros(SIZE)
         slack_m = min(_point_shift_m(np.sqrt(prior.covariance.diagonal())), 0.5)

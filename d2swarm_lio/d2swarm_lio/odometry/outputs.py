@@ -70,14 +70,14 @@ class Keyframes:
     def __init__(self, session: int) -> None:
         self.newest: Keyframe | None = None
         self._session = session
-        self._drift_m2 = self._doubt_m2 = 0.0  # at the newest
+        self._drift_m2 = self._open_loop_m2 = 0.0  # at the newest
 
     def take(self, own: LidarFilter) -> Keyframe | None:
         """A keyframe of the scan that was just mapped, if one is due."""
         if not self._is_due(own.state):
             return None
-        step_m2 = own.drift_m2 - self._drift_m2 + max(own.doubt_m2, self._doubt_m2)
-        self._drift_m2, self._doubt_m2 = own.drift_m2, own.doubt_m2
+        step_m2 = own.drift_m2 - self._drift_m2 + max(own.open_loop_m2, self._open_loop_m2)
+        self._drift_m2, self._open_loop_m2 = own.drift_m2, own.open_loop_m2
         self.newest = Keyframe(
             id=own.state.t_ns,
             session=self._session,

@@ -17,7 +17,7 @@ from d2swarm_lio.odometry.state import ACCEL_BIAS, GRAVITY_VECTOR, GYRO_BIAS, SI
 from d2swarm_lio.odometry.sweep import Sweep
 
 STARTUP_SCANS = 10
-# For each run: its scans, and the doubt in the velocity (m/s) and in gravity (m/s²) that it starts from.
+# For each run: its scans, and the sigma of the velocity (m/s) and of gravity (m/s²) that it starts from.
 _RUNS = ((2, 3.0, 0.0), (2, 1.0, 0.0), (STARTUP_SCANS, 0.3, 2.0), (STARTUP_SCANS, 0.2, 1.0), (STARTUP_SCANS, 0.1, 0.5))
 _GYRO_BIAS_SIGMA, _ACCEL_BIAS_SIGMA = 0.05, 0.15
 
@@ -31,14 +31,14 @@ def first_state(sweeps: list[Sweep], imu: ImuBuffer, rig: Rig) -> State:
     state = State(t_ns, level_rotation(up) if up.any() else np.eye(3), vector, np.zeros((SIZE, SIZE)))
     complete = min(len(sweeps) / STARTUP_SCANS, 1.0)  # a few scans would mistake their smear for acceleration
     for scans, velocity_sigma, gravity_sigma in _RUNS:
-        trial = LidarFilter(_doubting(state, velocity_sigma, gravity_sigma * complete**4), rig, MAP_VOXELS // 4)
+        trial = LidarFilter(_with_prior(state, velocity_sigma, gravity_sigma * complete**4), rig, MAP_VOXELS // 4)
         for sweep in sweeps[:scans]:
             trial.map_alone(sweep, imu)
         state = _traced_back(state, trial.state, imu.steps(t_ns, trial.state.t_ns))
-    return _doubting(state, 0.05, _ACCEL_BIAS_SIGMA)
+    return _with_prior(state, 0.05, _ACCEL_BIAS_SIGMA)
 
 
-def _doubting(state: State, velocity_sigma: float, gravity_sigma: float) -> State:
+def _with_prior(state: State, velocity_sigma: float, gravity_sigma: float) -> State:
     sigmas = np.repeat([0.0, 0.0, velocity_sigma, _GYRO_BIAS_SIGMA, _ACCEL_BIAS_SIGMA, gravity_sigma], 3)
     sigmas[-1] = 0.02  # the strength of gravity is known
     return replace(state, covariance=np.diag(sigmas**2))

@@ -52,7 +52,7 @@ def process_noise(imu: ImuNoise) -> Array:
 def predict(state: State, steps: Array, t_ns: int, noise: Array) -> tuple[State, Array]:
     """The state after IMU steps (see `ImuBuffer`) that end at `t_ns`, and the 3x4 poses around each step."""
     path, vector = integrate(state.R, state.vector, steps)
-    covariance = _spread(state.covariance, path, steps, state.vector[ACCEL_BIAS], noise)
+    covariance = _propagate_covariance(state.covariance, path, steps, state.vector[ACCEL_BIAS], noise)
     return State(t_ns, path[-1, :, :3].copy(), vector, covariance), path
 
 
@@ -90,7 +90,7 @@ def integrate(R: Array, start: Array, steps: Array) -> tuple[Array, Array]:
 
 
 @kernel
-def _spread(start: Array, path: Array, steps: Array, accel_bias: Array, noise: Array) -> Array:
+def _propagate_covariance(start: Array, path: Array, steps: Array, accel_bias: Array, noise: Array) -> Array:
     """F P Fᵀ + Q over every step."""
     P, F, force = start.copy(), np.zeros((9, SIZE)), np.empty(3)  # F - I, whose other rows are 0
     for k in range(1, len(path)):

@@ -49,9 +49,9 @@ class Extrinsics:
         """Points of teammates' frames in ours (Eq. 3), and the 3x3 covariance that the extrinsics give each."""
         return _project(self.T, self.covariances, slots, theirs)
 
-    def loosen(self, slots: Array, pivots: Array, drifts_m2: Array) -> None:
+    def add_drift(self, slots: Array, pivots: Array, drifts_m2: Array) -> None:
         """Allow for drift of either frame, which happened at the pivots, given in ours."""
-        _loosen(self.covariances, slots, pivots, drifts_m2)
+        _add_drift(self.covariances, slots, pivots, drifts_m2)
 
     def refine(self, observations: Observations, t: float) -> None:
         """A Kalman update with each observation that passes the gate."""
@@ -104,7 +104,7 @@ def _project(T: Array, covariances: Array, slots: Array, theirs: Array) -> tuple
 
 
 @kernel
-def _loosen(covariances: Array, slots: Array, pivots: Array, drifts_m2: Array) -> None:
+def _add_drift(covariances: Array, slots: Array, pivots: Array, drifts_m2: Array) -> None:
     for n in range(len(slots)):
         P, cross, turn_variance = covariances[slots[n]], hat(pivots[n]), drifts_m2[n] / DRIFT_LEVER_M**2
         squared = matmul(cross, cross)

@@ -1,4 +1,4 @@
-"""Sharing frames with teammates: extrinsics for the factor graph, the merged map, and keyframes for sighting edges."""
+"""Sharing frames with teammates: extrinsics for the factor graph, the merged map, and keyframes for detection edges."""
 
 import numpy as np
 
@@ -82,7 +82,7 @@ class FrameSharing:
                     self._observer.calibrate(slot, *offer)
         return slots[self._extrinsics.known[slots] & ~was_known].tolist()
 
-    def sighting_edge(self, keyframe: Keyframe, t: float) -> LoopEdge | None:
+    def detection_edge(self, keyframe: Keyframe, t: float) -> LoopEdge | None:
         """A pose-graph edge to a teammate under observation.
 
         It goes to the next lower and the next higher id by turns. That links a large swarm with few partners each.

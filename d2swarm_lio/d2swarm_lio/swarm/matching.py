@@ -6,11 +6,11 @@ import numpy as np
 
 from d2swarm_core.arrays import Array
 from d2swarm_core.lie import pose, yaw_rotation
+from d2swarm_lio.swarm.detections import Detections
 from d2swarm_lio.swarm.extrinsics import Observations, about
-from d2swarm_lio.swarm.sightings import Sightings
 from d2swarm_lio.swarm.team import Team
 
-FEWEST_SIGHTINGS = 20
+FEWEST_DETECTIONS = 20
 LEAST_EXCITATION_M = 0.1
 _FITS = 1.6  # mean chi-squared on one axis
 _RIVAL = 4.0  # a second teammate that fits within this is not ruled out
@@ -28,14 +28,14 @@ class Match:
     observations: Observations
 
 
-def excitation_m(trajectory: Sightings) -> float:
+def excitation_m(trajectory: Detections) -> float:
     """How far the trajectory strays from a straight line, beyond its noise."""
     centred = trajectory.positions - trajectory.positions.mean(axis=0)
     second = np.linalg.eigvalsh(centred.T @ centred / len(centred))[1]
     return max(second - trajectory.variances.mean(), 0.0) ** 0.5
 
 
-def match_trajectory(trajectory: Sightings, team: Team, candidates: Array) -> Match | None:
+def match_trajectory(trajectory: Detections, team: Team, candidates: Array) -> Match | None:
     """The one candidate that fits, by a turn about the vertical and a shift. None if none does, or several may."""
     shape = (len(candidates), len(trajectory.times))
     theirs, added = team.positions(np.repeat(candidates, shape[1]), np.tile(trajectory.times, shape[0]))
@@ -56,7 +56,7 @@ def match_trajectory(trajectory: Sightings, team: Team, candidates: Array) -> Ma
     if misfits[best] > _FITS or np.count_nonzero(misfits < _RIVAL) > 1 or yaw_information[best] < _LOOSEST_YAW**-2:
         return None
     used = covered[best]
-    if counts[best] < FEWEST_SIGHTINGS or excitation_m(trajectory.where(used)) < LEAST_EXCITATION_M:
+    if counts[best] < FEWEST_DETECTIONS or excitation_m(trajectory.where(used)) < LEAST_EXCITATION_M:
         return None
     R, pivot = yaw_rotation(np.arctan2(sines[best], cosines[best])), our_means[best, 0]
     slots = np.full(shape[1], candidates[best])

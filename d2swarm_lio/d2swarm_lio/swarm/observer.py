@@ -6,20 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from d2swarm_core.arrays import Array
-from d2swarm_core.messages.lidar import ADRIFT, LidarState
+from d2swarm_core.messages.lidar import UNAIDED, LidarState
 from d2swarm_core.messages.teammates import TeammatePoses
 from d2swarm_lio.odometry.clusters import Clusters
 from d2swarm_lio.odometry.filter import LidarFilter
+from d2swarm_lio.swarm.aiding import aid
+from d2swarm_lio.swarm.detections import WIDEST_SIGMA_M, Detections, DroneShape, associate
 from d2swarm_lio.swarm.extrinsics import LOST_M2, Extrinsics, Observations
-from d2swarm_lio.swarm.holding import hold
-from d2swarm_lio.swarm.matching import FEWEST_SIGHTINGS, LEAST_EXCITATION_M, excitation_m, match_trajectory
-from d2swarm_lio.swarm.sightings import WIDEST_SIGMA_M, DroneShape, Sightings, associate
+from d2swarm_lio.swarm.matching import FEWEST_DETECTIONS, LEAST_EXCITATION_M, excitation_m, match_trajectory
 from d2swarm_lio.swarm.team import SLOTS, Team
 from d2swarm_lio.swarm.trackers import Trackers
 
 _RECENT_S = 1.0
-_OLDEST_PASSIVE_S, _SUREST_SIGHTING_M = 0.5, 0.01
-_WANDER_M2_PER_S = 0.002**2  # keeps an extrinsic from settling on the bias of one view
+_OLDEST_PASSIVE_S, _SUREST_DETECTION_M = 0.5, 0.01
+_RANDOM_WALK_M2_PER_S = 0.002**2  # keeps an extrinsic from settling on the bias of one view
 _MOST_MISSES = 30  # after so many scans in a row whose observations all disagree, an extrinsic is wrong
 _LOST_TURN = 0.3  # rad; an extrinsic that has loosened so far must be found again
 _TRACKERS_PER_SCAN = 2
@@ -41,52 +41,52 @@ class Observer:
     def __init__(self, drone_id: int, own: LidarFilter) -> None:
         self.team, self.extrinsics = Team(own.state.t_ns), Extrinsics()
         self.expected = Expected(np.empty(0, np.int64), np.empty((0, 3)), np.empty((0, 3, 3)))
-        self.sighted_slots = np.empty(0, np.int64)  # in the last scan
-        self.sightings = Sightings(np.empty(0), np.empty((0, 3)), np.empty(0))  # of those
+        self.detected_slots = np.empty(0, np.int64)  # in the last scan
+        self.detections = Detections(np.empty(0), np.empty((0, 3)), np.empty(0))  # of those
         self.hops = 0
         self._drone_id, self._own = drone_id, own
         self._shape, self._trackers = DroneShape(), Trackers()
         self._passive: deque[tuple[float, ...]] = deque(maxlen=4 * SLOTS)  # slot, time, position, sigma
-        self._sighted_s = np.full(SLOTS, -np.inf)
+        self._detected_s = np.full(SLOTS, -np.inf)
         self._allowed_drifts_m2 = np.zeros((SLOTS, 2))  # own and teammate's, as far as the covariance has them
         self._tracker_turn = 0
-        self._held_s = self._t = 0.0
+        self._aided_s = self._t = 0.0
 
     def hear(self, slot: int, state: LidarState) -> None:
         self.team.add(slot, state)
-        sighted = state.sighted_ids.tolist()
-        if self._drone_id in sighted:
-            x, y, z, offset_s, sigma = state.sightings[sighted.index(self._drone_id)].tolist()
+        detected = state.sighted_ids.tolist()
+        if self._drone_id in detected:
+            x, y, z, offset_s, sigma = state.sightings[detected.index(self._drone_id)].tolist()
             self._passive.append((slot, self.team.seconds(state.t_ns) + offset_s, x, y, z, sigma))
 
     def observe(self, clusters: Clusters, acceleration: Array) -> int | None:
         """Use the scan that the own filter has just registered. Returns the slot of a teammate that it identified."""
         self._t = self.team.seconds(self._own.state.t_ns)
         heard = self.team.heard(self._t)
-        sightings = self._shape.centres(clusters, self._own.state.T_odom_imu, self._t)
+        detections = self._shape.centres(clusters, self._own.state.T_odom_imu, self._t)
         self._expect(heard[self.extrinsics.known[heard]])
-        strangers = self._recognise(clusters, sightings)
+        unidentified = self._recognise(clusters, detections)
         observations = Observations(
             *map(np.concatenate, zip(self._active(), self._passives(acceleration), strict=True))
         )
         if self._own.degenerate:
-            self._be_held(observations)
+            self._be_aided(observations)
         else:
             self.hops = 0
             self._refine(observations.where(self.team.hops[observations.slots] == 0))
-        self._trackers.follow(strangers, self._t)
-        return self._identify(heard) if self.hops != ADRIFT else None
+        self._trackers.follow(unidentified, self._t)
+        return self._identify(heard) if self.hops != UNAIDED else None
 
     def note_alone(self) -> None:
         """In place of `observe`, while no teammate has been heard."""
-        self.hops = ADRIFT if self._own.degenerate else 0
+        self.hops = UNAIDED if self._own.degenerate else 0
 
     def calibrate(self, slot: int, T: Array, covariance: Array) -> None:
         self.extrinsics.set(slot, T, covariance)
         self._allowed_drifts_m2[slot] = self._own.drift_m2, self.team.drift_m2[slot]
 
     def teammate_poses(self) -> TeammatePoses:
-        """Mutual state estimation (Eq. 3). A sighting in this scan makes up for a teammate's late state."""
+        """Mutual state estimation (Eq. 3). A detection in this scan makes up for a teammate's late state."""
         state, (slots, positions, covariances) = self._own.state, self.expected
         T = np.zeros((len(slots), 4, 4))
         T[:, :3, :3] = state.R.T @ self.extrinsics.T[slots, :3, :3] @ self.team.rotations(slots, self._t)
@@ -104,45 +104,47 @@ class Observer:
         drifts[:, 0], drifts[:, 1] = self._own.drift_m2, self.team.drift_m2[slots]
         gained = np.maximum(drifts - self._allowed_drifts_m2[slots], 0).T.copy()
         self._allowed_drifts_m2[slots] = drifts
-        self.extrinsics.loosen(slots, np.tile(self._own.state.position, (len(slots), 1)), gained[0])
-        self.extrinsics.loosen(slots, positions, gained[1] + _WANDER_M2_PER_S * _STEP_S)
-        covariances += (lateness + self._own.doubt_m2 + self.team.doubt_m2[slots])[:, None, None] * _EYE
+        self.extrinsics.add_drift(slots, np.tile(self._own.state.position, (len(slots), 1)), gained[0])
+        self.extrinsics.add_drift(slots, positions, gained[1] + _RANDOM_WALK_M2_PER_S * _STEP_S)
+        covariances += (lateness + self._own.open_loop_m2 + self.team.open_loop_m2[slots])[:, None, None] * _EYE
         placed = covariances.trace(axis1=1, axis2=2) + gained.sum(axis=0) < LOST_M2
         self.expected = Expected(slots[placed], positions[placed], covariances[placed])
         for slot in slots[self.extrinsics.covariances[slots, 0, 0] > _LOST_TURN**2].tolist():
             self.extrinsics.forget(slot)
 
-    def _recognise(self, clusters: Clusters, sightings: Sightings) -> Sightings:
-        """Note which sightings are of expected teammates, and return those that cannot be."""
+    def _recognise(self, clusters: Clusters, detections: Detections) -> Detections:
+        """Note which detections are of expected teammates, and return those that cannot be."""
         slots, positions, covariances = self.expected
         earlier = self.extrinsics.project(slots, self.team.positions(slots, np.full(len(slots), self._t - _STEP_S))[0])
         velocities = (positions - earlier[0]) / _STEP_S
         owners, claimed = associate(
-            sightings.positions, sightings.variances, clusters.offsets_s, positions, velocities, covariances
+            detections.positions, detections.variances, clusters.offsets_s, positions, velocities, covariances
         )
         seen = np.flatnonzero(owners >= 0)
         rows = owners[seen]
-        self.sighted_slots, self.sightings = slots[rows], sightings.where(seen)
-        self._sighted_s[self.sighted_slots] = self._t
+        self.detected_slots, self.detections = slots[rows], detections.where(seen)
+        self._detected_s[self.detected_slots] = self._t
         self._shape.learn(clusters, seen)
         variances = covariances[rows].trace(axis1=1, axis2=2) / 3
-        gains = variances / (variances + self.sightings.variances)
-        at_end = self.sightings.positions - clusters.offsets_s[seen, None] * velocities[rows]
+        gains = variances / (variances + self.detections.variances)
+        at_end = self.detections.positions - clusters.offsets_s[seen, None] * velocities[rows]
         positions[rows] += gains[:, None] * (at_end - positions[rows])
         covariances[rows] *= (1 - gains)[:, None, None]
-        return sightings.where(~claimed)
+        return detections.where(~claimed)
 
     def _active(self) -> Observations:
-        theirs, lateness = self.team.positions(self.sighted_slots, self.sightings.times)
-        return Observations(self.sighted_slots, self.sightings.positions, theirs, self.sightings.variances + lateness)
+        theirs, lateness = self.team.positions(self.detected_slots, self.detections.times)
+        return Observations(
+            self.detected_slots, self.detections.positions, theirs, self.detections.variances + lateness
+        )
 
     def _passives(self, acceleration: Array) -> Observations:
-        """Teammates' sightings of this drone, each against the own position at its time."""
+        """Teammates' detections of this drone, each against the own position at its time."""
         rows = np.array(self._passive).reshape(-1, 6)
         self._passive.clear()
         slots, dt, state = rows[:, 0].astype(np.int64), rows[:, 1:2] - self._t, self._own.state
         ours = state.position + dt * (state.velocity + dt / 2 * acceleration)
-        variances = np.maximum(rows[:, 5], _SUREST_SIGHTING_M) ** 2 + dt[:, 0] ** 4 / 8
+        variances = np.maximum(rows[:, 5], _SUREST_DETECTION_M) ** 2 + dt[:, 0] ** 4 / 8
         observations = Observations(slots, ours, rows[:, 2:5], variances)
         return observations.where(self.extrinsics.known[slots] & (np.abs(dt[:, 0]) < _OLDEST_PASSIVE_S))
 
@@ -151,24 +153,24 @@ class Observer:
         for slot in np.flatnonzero(self.extrinsics.misses >= _MOST_MISSES).tolist():
             self.extrinsics.forget(slot)
 
-    def _be_held(self, observations: Observations) -> None:
-        if self.hops == 0 or self._t - self._held_s > _RECENT_S:
-            self.hops = ADRIFT
-        hops = hold(self._own, observations, self.team, self.extrinsics, self.hops)
-        if hops != ADRIFT:
-            self.hops, self._held_s = hops, self._t
+    def _be_aided(self, observations: Observations) -> None:
+        if self.hops == 0 or self._t - self._aided_s > _RECENT_S:
+            self.hops = UNAIDED
+        hops = aid(self._own, observations, self.team, self.extrinsics, self.hops)
+        if hops != UNAIDED:
+            self.hops, self._aided_s = hops, self._t
 
     def _identify(self, heard: Array) -> int | None:
         """Match a few trackers, in turn, against the teammates that are not in sight under their own names."""
-        ready = np.flatnonzero(self._trackers.counts >= FEWEST_SIGHTINGS)
-        candidates = heard[self._sighted_s[heard] < self._t - _RECENT_S]
+        ready = np.flatnonzero(self._trackers.counts >= FEWEST_DETECTIONS)
+        candidates = heard[self._detected_s[heard] < self._t - _RECENT_S]
         for _ in range(min(len(ready), _TRACKERS_PER_SCAN) if len(candidates) else 0):
             self._tracker_turn += 1
             tracker = ready[self._tracker_turn % len(ready)]
             trajectory = self._trackers.trajectory(tracker)
             excitation = excitation_m(trajectory)
             match = match_trajectory(trajectory, self.team, candidates) if excitation >= LEAST_EXCITATION_M else None
-            if match and self.team.hops[match.slot] != ADRIFT and not self._is_elsewhere(match.slot, excitation):
+            if match and self.team.hops[match.slot] != UNAIDED and not self._is_elsewhere(match.slot, excitation):
                 self.calibrate(match.slot, match.T_odom_teammate_odom, match.prior)
                 self.extrinsics.refine(match.observations, self._t)
                 self._trackers.drop(tracker)
@@ -177,7 +179,7 @@ class Observer:
 
     def _is_elsewhere(self, slot: int, excitation: float) -> bool:
         """A teammate that is expected in another place is moved only by a very distinct trajectory."""
-        doubt_m2 = self.expected.covariances[self.expected.slots == slot].trace(axis1=1, axis2=2)
-        if not (doubt_m2 < 3 * WIDEST_SIGMA_M**2).any():
+        variances = self.expected.covariances[self.expected.slots == slot].trace(axis1=1, axis2=2)
+        if not (variances < 3 * WIDEST_SIGMA_M**2).any():
             return False
         return self.extrinsics.observed_s[slot] > self._t - _RECENT_S or excitation < 3 * LEAST_EXCITATION_M

@@ -23,7 +23,7 @@ class Team:
         self.slots: dict[int, int] = {}
         self.ids, self.sessions = np.zeros(SLOTS, np.int64), np.zeros(SLOTS, np.int64)
         self.heard_s = np.full(SLOTS, -np.inf)  # the time of the newest state
-        self.drift_m2, self.doubt_m2, self.hops = np.zeros(SLOTS), np.zeros(SLOTS), np.zeros(SLOTS, np.int64)
+        self.drift_m2, self.open_loop_m2, self.hops = np.zeros(SLOTS), np.zeros(SLOTS), np.zeros(SLOTS, np.int64)
         self._epoch_ns = epoch_ns
         self._rotations, self._turn_rates = np.zeros((SLOTS, 3, 3)), np.zeros((SLOTS, 3))
         self._history = np.zeros((SLOTS, 2 * _HISTORY, 10))  # time, position, velocity, acceleration
@@ -57,7 +57,7 @@ class Team:
         row[0], row[1:4], row[4:7], row[7:] = t, state.T_odom_imu[:3, 3], state.velocity, state.acceleration
         self._counts[slot], self.heard_s[slot] = count + 1, t
         self._rotations[slot], self._turn_rates[slot] = state.T_odom_imu[:3, :3], state.angular_velocity
-        self.drift_m2[slot], self.doubt_m2[slot], self.hops[slot] = state.drift_m2, state.doubt_m2, state.hops
+        self.drift_m2[slot], self.open_loop_m2[slot], self.hops[slot] = state.drift_m2, state.doubt_m2, state.hops
 
     def heard(self, t: float) -> Array:
         """The slots of the teammates whose state is known around a time."""

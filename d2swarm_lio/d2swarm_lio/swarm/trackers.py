@@ -3,10 +3,10 @@
 import numpy as np
 
 from d2swarm_core.arrays import Array, kernel
-from d2swarm_lio.swarm.sightings import Sightings
+from d2swarm_lio.swarm.detections import Detections
 
 _TRACKERS = 128
-_WINDOW = 100  # sightings
+_WINDOW = 100  # detections
 _WINDOW_S = 10.0
 _LOST_S = 1.0
 _ACCELERATION_DENSITY = 2.0  # m²/s³
@@ -18,20 +18,20 @@ _TIME, _POSITION, _VELOCITY, _PP, _PV, _VV = 0, 1, 4, 7, 8, 9
 
 class Trackers:
     def __init__(self) -> None:
-        self.counts = np.zeros(_TRACKERS, np.int64)  # of sightings so far; 0 for a free tracker
+        self.counts = np.zeros(_TRACKERS, np.int64)  # of detections so far; 0 for a free tracker
         self._filters = np.zeros((_TRACKERS, 10))
         self._rings = np.zeros((_TRACKERS, _WINDOW, 5))  # time, position, variance
 
-    def follow(self, sightings: Sightings, t: float) -> None:
+    def follow(self, detections: Detections, t: float) -> None:
         self.counts[self._filters[:, _TIME] < t - _LOST_S] = 0
-        _follow(self._filters, self._rings, self.counts, *sightings)
+        _follow(self._filters, self._rings, self.counts, *detections)
 
-    def trajectory(self, tracker: int) -> Sightings:
-        """Its recent sightings, oldest first."""
+    def trajectory(self, tracker: int) -> Detections:
+        """Its recent detections, oldest first."""
         count = self.counts[tracker]
         rows = self._rings[tracker, np.arange(max(count - _WINDOW, 0), count) % _WINDOW]
         rows = rows[rows[:, 0] > rows[-1, 0] - _WINDOW_S]
-        return Sightings(rows[:, 0].copy(), rows[:, 1:4].copy(), rows[:, 4].copy())
+        return Detections(rows[:, 0].copy(), rows[:, 1:4].copy(), rows[:, 4].copy())
 
     def drop(self, tracker: int) -> None:
         self.counts[tracker] = 0
@@ -39,7 +39,7 @@ class Trackers:
 
 @kernel
 def _predicted(f: Array, t: float) -> tuple[float, float, float, float]:
-    """The time since the last sighting, and the covariance of position and velocity after it."""
+    """The time since the last detection, and the covariance of position and velocity after it."""
     dt, q = max(t - f[_TIME], 0.0), _ACCELERATION_DENSITY
     pp = f[_PP] + 2 * dt * f[_PV] + dt * dt * f[_VV] + q * dt**3 / 3
     return dt, pp, f[_PV] + dt * f[_VV] + q * dt**2 / 2, f[_VV] + q * dt
@@ -47,7 +47,7 @@ def _predicted(f: Array, t: float) -> tuple[float, float, float, float]:
 
 @kernel
 def _follow(filters: Array, rings: Array, counts: Array, times: Array, positions: Array, variances: Array) -> None:
-    """A sighting and a tracker belong together when each is the other's likeliest. Other sightings start trackers."""
+    """A detection and a tracker belong together when each is the other's likeliest. Other detections start trackers."""
     chosen, costs = np.full(len(times), -1), np.full(len(times), np.inf)
     favourites, favourite_costs = np.full(len(counts), -1), np.full(len(counts), np.inf)
     for k in range(len(counts)):

@@ -13,13 +13,13 @@ _SHAPE_SIGMA_M = 0.025  # what more points do not average out
 WIDEST_SIGMA_M = 0.35  # a teammate whose place is less sure is not looked for, since anything might be taken for it
 
 
-class Sightings(NamedTuple):
+class Detections(NamedTuple):
     times: Array
     positions: Array  # in odom
     variances: Array  # on each axis
 
-    def where(self, chosen: Array) -> "Sightings":
-        return Sightings(*(field[chosen] for field in self))
+    def where(self, chosen: Array) -> "Detections":
+        return Detections(*(field[chosen] for field in self))
 
 
 class DroneShape:
@@ -28,12 +28,12 @@ class DroneShape:
     def __init__(self) -> None:
         self._scatter_m2, self._points = 20 * 0.1**2, 20.0
 
-    def centres(self, clusters: Clusters, T_odom_imu: Array, t: float) -> Sightings:
+    def centres(self, clusters: Clusters, T_odom_imu: Array, t: float) -> Detections:
         spread_m2 = self._scatter_m2 / self._points
         ranges = np.sqrt((clusters.centroids**2).sum(axis=1, keepdims=True)) + 1e-9
         centres = clusters.centroids * (1 + _DEPTH_PER_SPREAD * spread_m2**0.5 / ranges)
         positions = centres @ T_odom_imu[:3, :3].T + T_odom_imu[:3, 3]
-        return Sightings(t + clusters.offsets_s, positions, _SHAPE_SIGMA_M**2 + spread_m2 / 2 / clusters.counts)
+        return Detections(t + clusters.offsets_s, positions, _SHAPE_SIGMA_M**2 + spread_m2 / 2 / clusters.counts)
 
     def learn(self, clusters: Clusters, teammates: Array) -> None:
         weights = np.minimum(clusters.counts[teammates] - 1, 10)
@@ -45,9 +45,9 @@ class DroneShape:
 def associate(
     positions: Array, variances: Array, offsets_s: Array, expected: Array, velocities: Array, covariances: Array
 ) -> tuple[Array, Array]:
-    """For each sighting: the one expected teammate that it can be, or -1; and whether it can be any of them.
+    """For each detection: the one expected teammate that it can be, or -1; and whether it can be any of them.
 
-    Where two sightings suit one teammate, or one suits two, none is used.
+    Where two detections suit one teammate, or one suits two, none is used.
     """
     owners, claims = np.full(len(positions), -1), np.zeros(len(positions), np.int64)
     for k in range(len(expected)):
