@@ -38,7 +38,8 @@ class ToyEstimator(Component):
         self.publish(DRONE_STATES.outgoing, DroneState(me, 1, t_ns, T, *[_ZERO] * 3, 0.0, 0, np.eye(4), 0.0))
         if self.heard:
             poses = lie.inverse(T) @ np.array(list(self.heard.values()))
-            self.publish(TEAMMATE_POSES, TeammatePoses(t_ns, np.array(list(self.heard)), poses, None))
+            covariances = np.array([np.diag([1, 1, 1, 1e-4, 4e-4, 4e-4])] * len(poses))
+            self.publish(TEAMMATE_POSES, TeammatePoses(t_ns, np.array(list(self.heard)), poses, covariances))
         if tracks.is_keyframe:
             self.publish(KEYFRAMES, Keyframe(t_ns, 1, T, np.eye(6), _NO_IDS, np.empty((0, 4, 4)), _NO_IDS, None))
             self.publish(METRICS, Metric(t_ns, "Disagreement (m)", np.exp(-self.frames / 30)))

@@ -44,4 +44,5 @@ def _application(first_argument: list[str]) -> typer.Typer:
 def _describe_bug(error: Exception) -> str:
     with tempfile.NamedTemporaryFile("w", prefix="d2swarm-bug-", suffix=".txt", delete=False) as file:
         traceback.print_exception(error, file=file)
-    return f"d2swarm met a bug of its own: {type(error).__name__}: {error}\nPlease report it, with {file.name}."
+    summary = f"{type(error).__name__}: {error}".splitlines()[0]
+    return f"d2swarm met a bug of its own: {summary}\nPlease report it, with {file.name}."

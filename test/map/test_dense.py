@@ -45,7 +45,8 @@ def fly_lidar(dense, start_s, seconds, drift=None):
         t_ns, offsets = round(t * NS_PER_S), np.linspace(-0.2, 0, 40)
         rays = normalised(rng.normal(size=(40, 100, 3)))
         poses = np.array([circling(t + offset) for offset in offsets]) @ LIDAR.T_imu_lidar
-        ranges = ((BOX[0, :, None, None] - poses[:, None, :3, 3]) / (rays @ poses[:, :3, :3].mT)).max(0).min(-1)
+        R_t = poses[:, :3, :3].swapaxes(1, 2)
+        ranges = ((BOX[0, :, None, None] - poses[:, None, :3, 3]) / (rays @ R_t)).max(0).min(-1)
         points = (rays * rng.normal(ranges, 0.02)[..., None]).reshape(-1, 3).astype(np.float32)
         truth[t_ns], T = circling(t), drift @ circling(t)
         dense.receive(KEYFRAMES, keyframe(t_ns, T), t_ns)

@@ -23,12 +23,14 @@ def unpack_bearings(packed: Array) -> Array:
 
 def pack_covariances(covariances: Array) -> Array:
     """As Cholesky factors, so that rounding cannot make them indefinite."""
-    return np.linalg.cholesky(covariances)[:, *np.tril_indices(covariances.shape[1])].astype(np.float32)
+    rows, columns = np.tril_indices(covariances.shape[1])
+    return np.linalg.cholesky(covariances)[:, rows, columns].astype(np.float32)
 
 
 def unpack_roots(packed: Array, size: int) -> Array:
     roots = np.zeros((len(packed), size, size))
-    roots[:, *np.tril_indices(size)] = packed
+    rows, columns = np.tril_indices(size)
+    roots[:, rows, columns] = packed
     return roots
 
 

@@ -62,7 +62,7 @@ class Relay:
 
     def write(self, contents: bytes) -> None:
         if not self._own[1]:  # named by its content, since a clock may read the same after each restart
-            self._own = self._id, int.from_bytes(hashlib.sha256(contents).digest()[:7]) + 1
+            self._own = self._id, int.from_bytes(hashlib.sha256(contents).digest()[:7], "big") + 1
         log = self._logs.setdefault(self._own, _Log())
         self._store(log, log.count, contents)
         log.taken = log.count

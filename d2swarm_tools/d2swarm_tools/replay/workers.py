@@ -91,10 +91,8 @@ class _ForkedWorker(Worker):
             return super().result()
         except (InputError, OSError) as error:
             return error
-        except Exception as error:
-            failure = RuntimeError(f"{type(error).__name__}: {error}")
-            failure.add_note(traceback.format_exc())
-            return failure
+        except Exception as error:  # a traceback does not cross a pipe, so it goes as text
+            return RuntimeError(f"{type(error).__name__}: {error}\n{traceback.format_exc()}")
 
 
 def process_count(workers: int) -> int:
