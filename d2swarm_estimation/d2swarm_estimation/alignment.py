@@ -38,6 +38,11 @@ class UncertainPose:
         error = lie.se3_log(other.T @ lie.inverse(self.T))
         return float(np.sqrt(error @ np.linalg.solve(self.covariance + other.covariance, error)))
 
+    def position_variance(self, position: Array) -> float:
+        """Of a point that the pose carries to this position, summed over the axes."""
+        J = np.hstack([-lie.hat(position.copy()), np.eye(3)])
+        return float(np.sum(J @ self.covariance * J))
+
     def intersect(self, other: "UncertainPose", share: float | None = None) -> "UncertainPose":
         """Covariance intersection, which holds however the two are correlated. `share` is the other's weight."""
         own, others = np.linalg.inv(self.covariance), np.linalg.inv(other.covariance)

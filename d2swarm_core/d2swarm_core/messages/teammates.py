@@ -25,6 +25,18 @@ class DroneState:
     map_sigma_m: float
 
 
+@dataclass(frozen=True)
+class HealthReport:
+    """A drone's health, for its teammates. A drone that has always been in good health sends none."""
+
+    sender: int
+    session: int
+    t_ns: int
+    state: int  # a HealthState
+    drift_rad: float  # what its odometry may have drifted by in this session, while its health was not good
+    drift_m: float
+
+
 @dataclass(frozen=True, eq=False)
 class Alignment:
     """How a teammate's odom frame lies in the sender's. It was good when they had travelled the stated lengths."""
@@ -61,5 +73,6 @@ class TeammatePoses:
 
 DRONE_STATES = Channel("state", DroneState, Priority.STATE)
 ALIGNMENTS = Channel("alignment", Alignment, Priority.STATE)
+HEALTH_REPORTS = Channel("health", HealthReport, Priority.STATE)
 MAP_FRAME = Topic("map_frame", MapFrame)
 TEAMMATE_POSES = Topic("teammate_poses", TeammatePoses)
