@@ -6,14 +6,14 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from d2swarm_core.settings import Settings
+from d2swarm_estimation.tables import retract_frames
 from d2swarm_sim.camera_drone import camera_drones, stereo_rig
 from d2swarm_sim.cooperation import SwarmFlight, errors
 from d2swarm_sim.flights import with_noise
 from d2swarm_sim.tracks import room_landmarks
-from d2swarm_vins.admm.odometer import Odometer
-from d2swarm_vins.admm.tables import retract_frames
 from d2swarm_vins.msckf.cec import CecVio
 from d2swarm_vins.msckf.disc import DiscVio
+from d2swarm_vins.window.odometer import Odometer
 from harness import Figure, case, named_set, run
 
 _RUNS, _SECONDS = 50, 20.0
@@ -89,7 +89,7 @@ def _monte_carlo_run(seed):
     for kind, radio in ((DiscVio, {"link": None}), (DiscVio, {}), (CecVio, {})):
         filters = [kind(drone.id, drone.rig, _PAPER) for drone in drones]
         for drone, one in zip(drones, filters, strict=True):
-            one.starter = _KnownStart(drone, one)
+            one.initialiser = _KnownStart(drone, one)
         flown = zip(drones, flight.fly(filters, **radio), filters, strict=True)
         found.append(np.vstack([errors(drone, odometry, *one.msckf.origin) for drone, odometry, one in flown]))
     return found
@@ -127,6 +127,6 @@ class _KnownStart:
         retract_frames(window.frames, error * (_START_SIGMAS > 1e-4))
         information = block_diag(window.calibration.information(False), np.diag(_START_SIGMAS**-2))
         window.prior = replace(window.prior, frames=window.frames.copy(), H=information)
-        window.keep_sightings(np.zeros(len(window.sightings), bool))
-        window.add_sightings(self._odometer.sightings(tracks))
+        window.keep_observations(np.zeros(len(window.observations), bool))
+        window.add_observations(self._odometer.observations(tracks))
         return None

@@ -33,3 +33,4 @@ class Rig:
     imu: ImuNoise = field(default_factory=ImuNoise)
     camera_time_offset_s: float = 0.0  # an image stamped t was exposed at t + offset on the IMU's clock
     T_imu_lidar: Array | None = None  # None without a LiDAR
+    camera_readout_s: float = 0.0  # of a rolling shutter, from the top row to the bottom; stamps are the middle row's

@@ -21,6 +21,7 @@ class ImuBuffer:
     def __init__(self, capacity: int = 8192) -> None:
         self._capacity, self._count = capacity, 0
         self._t_ns, self._readings = np.empty(2 * capacity, np.int64), np.empty((2 * capacity, 6))
+        self._clipped = np.zeros(2 * capacity, bool)
 
     def __len__(self) -> int:
         return self._count
@@ -38,11 +39,19 @@ class ImuBuffer:
         if self._count + added > len(self._t_ns):
             kept = slice(self._count - self._capacity, self._count)
             self._t_ns[: self._capacity], self._readings[: self._capacity] = self._t_ns[kept], self._readings[kept]
+            self._clipped[: self._capacity] = self._clipped[kept]
             self._count = self._capacity
         rows = slice(self._count, self._count + added)
         self._t_ns[rows] = samples.t_ns[-added:]
         self._readings[rows, :3], self._readings[rows, 3:] = samples.gyro[-added:], samples.accel[-added:]
+        clipped = getattr(samples, "clipped", None)
+        self._clipped[rows] = False if clipped is None else clipped[-added:]
         self._count += added
+
+    def between(self, start_ns: int, end_ns: int) -> tuple[Array, Array]:
+        """The readings from start_ns to end_ns, gyro first, and whether the accelerometer was clipped in each."""
+        first, last = self._t_ns[: self._count].searchsorted((start_ns, end_ns + 1))
+        return self._readings[first:last], self._clipped[first:last]
 
     def steps(self, start_ns: int, end_ns: int) -> Array:
         """Steps that cover the span exactly. Readings are interpolated, and held beyond the buffer's ends."""

@@ -37,7 +37,7 @@ class SimulatedTracker:
         features: int = 120,
         keyframe_every: int = 4,
         loss: float = 0.01,  # the chance that a track ends on a frame
-        outliers: float = 0.0,  # the share of sightings that are off by about 20 pixels
+        outliers: float = 0.0,  # the share of observations that are off by about 20 pixels
     ) -> None:
         self.drone, self.landmarks = drone, landmarks
         self._noise_px, self._features, self._keyframe_every = noise_px, features, keyframe_every
@@ -67,8 +67,8 @@ class SimulatedTracker:
                 ids, followed = np.concatenate([ids, born + np.arange(len(new))]), np.concatenate([followed, new])
                 born += len(new)
             cameras = range(len(self.drone.rig.cameras) if is_keyframe else 1)
-            sightings = [self._sight(camera, T_world_imu, ids, followed, rng) for camera in cameras]
-            yield Tracks(t_ns, is_keyframe, *(np.concatenate(column) for column in zip(*sightings, strict=True)))
+            observations = [self._observe(camera, T_world_imu, ids, followed, rng) for camera in cameras]
+            yield Tracks(t_ns, is_keyframe, *(np.concatenate(column) for column in zip(*observations, strict=True)))
 
     def _project(self, index: int, T_world_imu: Array, landmarks: Array) -> tuple[Array, Array]:
         """Pixels, and which of them are in the image."""
@@ -78,7 +78,7 @@ class SimulatedTracker:
         inside = (pixels > 5) & (pixels < (camera.width - 6, camera.height - 6))
         return pixels, inside[:, 0] & inside[:, 1]
 
-    def _sight(
+    def _observe(
         self, index: int, T_world_imu: Array, ids: Array, landmarks: Array, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:
         pixels, seen = self._project(index, T_world_imu, landmarks)

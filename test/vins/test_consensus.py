@@ -13,7 +13,7 @@ from d2swarm_core.messages.consensus import CONSENSUS
 from d2swarm_core.messages.teammates import TEAMMATE_POSES
 from d2swarm_core.settings import Settings
 from d2swarm_sim.camera_drone import camera_drones
-from d2swarm_vins.admm import solver
+from d2swarm_vins.window import solver
 from visual_swarm import Pilot, fly_pair
 
 MISTAKE = np.array([0.0, 0.0, 0.2, 0.5, 0.3, 0.0])
@@ -37,7 +37,7 @@ def solve_centrally(estimators):
                 T_copy = T @ windows[owner].odom_poses(windows[owner].frames[original])
                 windows[holder].copies["R"][at], windows[holder].copies["p"][at] = T_copy[:3, :3], T_copy[:3, 3]
                 ties.append((holder, len(windows[holder].frames) + at, owner, original, lie.adjoint(T)))
-        systems = [solver.NormalEquations(w, w.sightings, w.places(w.sightings), len(w.frames)) for w in windows]
+        systems = [solver.NormalEquations(w, w.observations, w.indices(w.observations), len(w.frames)) for w in windows]
         H, g = block_diag(systems[0].H, systems[1].H, np.zeros((4, 4))), np.r_[systems[0].g, systems[1].g, np.zeros(4)]
         columns = [solver.pose_columns(windows[0]), solver.pose_columns(windows[1]) + len(systems[0].g)]
         constraints = np.zeros((len(ties), 6, len(g)))

@@ -1,6 +1,7 @@
 """The window's Jacobians and eliminations, against finite differences and gtsam."""
 
 import copy
+from dataclasses import replace
 
 import gtsam
 import numpy as np
@@ -9,10 +10,11 @@ from numpy.testing import assert_allclose
 
 from d2swarm_core import lie
 from d2swarm_core.arrays import normalised
+from d2swarm_estimation import bundle, reprojection
+from d2swarm_estimation.inertial import inertial_residual
+from d2swarm_estimation.tables import FRAME, LANDMARK, OBSERVATION, frame_steps, retract_frames, tangents
 from d2swarm_sim.camera_drone import camera_drones
-from d2swarm_vins.admm import selection, solver, visual
-from d2swarm_vins.admm.inertial import inertial_residual
-from d2swarm_vins.admm.tables import FRAME, LANDMARK, SIGHTING, frame_steps, retract_frames, tangents
+from d2swarm_vins.window import selection, solver
 from support import numeric_jacobian
 from visual_swarm import Pilot
 
@@ -45,24 +47,31 @@ def test_inertial_jacobian_agrees_with_finite_differences(window):
 
 
 def test_visual_jacobian_agrees_with_finite_differences(window):
-    frame, landmark, sighting = window.frames[-1:], window.landmarks[-1:], np.zeros(1, SIGHTING)
+    frame, landmark, observation = window.frames[-1:], window.landmarks[-1:], np.zeros(1, OBSERVATION)
     view = window.views()[len(window.frames) - 1, 1]
     ray = landmark[0]["direction"] + landmark[0]["inverse_depth"] * (landmark[0]["anchor"] - view["centre"])
-    sighting["bearing"], sighting["weight"], sighting["inverse_range_weight"] = normalised(ray @ view["R_camera"]), 2, 3
+    observation["bearing"], observation["weight"], observation["inverse_range_weight"] = (
+        normalised(ray @ view["R_camera"]),
+        2,
+        3,
+    )
+
+    observation["row"], observation["by_lens"] = 0.3, np.random.default_rng(0).normal(size=(3, 4))
+    window.calibration = replace(window.calibration, lens_steps=np.zeros((2, 3)), readout_s=0.0)
 
     def rows_after(step):
-        calibration, moved = window.calibration.stepped(np.r_[np.zeros(6), step[6:13]]), landmark.copy()
+        calibration, moved = window.calibration.stepped(np.r_[np.zeros(9), step[6:17]]), landmark.copy()
         direction = landmark[0]["direction"]
-        moved["direction"] = normalised(direction + step[14:16] @ np.reshape(tangents(*direction), (2, 3)))
-        moved["inverse_depth"] += step[16]
-        views = visual.make_views(stepped(frame, step[:6]), calibration.T_imu_cameras[None], calibration.time_offset_s)
-        rows = np.zeros((3, visual.ROW_SIZE))
-        assert visual.sighting_rows(views[0, 1], moved[0], sighting[0], rows) == 3
+        moved["direction"] = normalised(direction + step[18:20] @ np.reshape(tangents(*direction), (2, 3)))
+        moved["inverse_depth"] += step[20]
+        views = calibration.views(stepped(frame, step[:6]))
+        rows = np.zeros((3, reprojection.ROW_SIZE))
+        assert reprojection.observation_rows(views[0, 1], moved[0], observation[0], rows) == 3
         return rows
 
-    numeric = numeric_jacobian(lambda step: rows_after(step)[:, visual.RESIDUAL], visual.ROW_SIZE)
-    analytic = rows_after(np.zeros(visual.ROW_SIZE))
-    analytic[:, visual.RESIDUAL] = 0
+    numeric = numeric_jacobian(lambda step: rows_after(step)[:, reprojection.RESIDUAL], reprojection.ROW_SIZE)
+    analytic = rows_after(np.zeros(reprojection.ROW_SIZE))
+    analytic[:, reprojection.RESIDUAL] = 0
     assert_allclose(analytic, numeric, atol=2e-3)
 
 
@@ -70,22 +79,25 @@ def test_landmark_elimination_agrees_with_gtsam():
     rng, sigma = np.random.default_rng(0), 0.01
     poses = np.array([lie.se3_exp(rng.normal(0, 0.5, 6)) for _ in range(3)])
     points = rng.normal(0, 3, (8, 3))
-    frames, landmarks, sightings = np.zeros(3, FRAME), np.zeros(8, LANDMARK), np.zeros(24, SIGHTING)
+    frames, landmarks, observations = np.zeros(3, FRAME), np.zeros(8, LANDMARK), np.zeros(24, OBSERVATION)
     frames["R"], frames["p"] = poses[:, :3, :3], poses[:, :3, 3]
     landmarks["direction"], landmarks["inverse_depth"] = normalised(points), 1 / np.linalg.norm(points, axis=1)
-    places, graph, values = np.argwhere(np.ones((3, 8))).copy(), gtsam.NonlinearFactorGraph(), gtsam.Values()
-    for sighting, (i, k) in zip(sightings, places.tolist(), strict=True):
-        sighting["bearing"], sighting["weight"] = normalised(lie.transform(lie.inverse(poses[i]), points[k])), 1 / sigma
+    indices, graph, values = np.argwhere(np.ones((3, 8))).copy(), gtsam.NonlinearFactorGraph(), gtsam.Values()
+    for observation, (i, k) in zip(observations, indices.tolist(), strict=True):
+        observation["bearing"], observation["weight"] = (
+            normalised(lie.transform(lie.inverse(poses[i]), points[k])),
+            1 / sigma,
+        )
         noise = gtsam.noiseModel.Isotropic.Sigma(2, sigma)
-        graph.add(gtsam.BearingFactor3D(8 + i, k, gtsam.Unit3(sighting["bearing"]), noise))
+        graph.add(gtsam.BearingFactor3D(8 + i, k, gtsam.Unit3(observation["bearing"]), noise))
     for key, value in enumerate([*points, *map(gtsam.Pose3, poses)]):
         values.insert(key, value)
     H = graph.linearize(values).hessian()[0]
     reference = H[24:, 24:] - H[24:, :24] @ np.linalg.solve(H[:24, :24], H[:24, 24:])
 
-    views = visual.make_views(frames, np.tile(np.eye(4), (3, 1, 1, 1)), 0.0)
-    block, W, _ = visual.linearise(views, landmarks, sightings, places, 3, 1)
-    reduced = (block - np.einsum("lki,lkj->ij", W, W))[7:-1, 7:-1]
+    views = reprojection.make_views(frames, np.tile(np.eye(4), (3, 1, 1, 1)), 0.0)
+    block, W, _ = bundle.linearise(views, landmarks, observations, indices, 3, 1)
+    reduced = (block - np.einsum("lki,lkj->ij", W, W))[11:-1, 11:-1]
     from_gtsam = np.zeros((18, 18))
     for i, T in enumerate(poses):
         from_gtsam[6 * i : 6 * i + 6, 6 * i : 6 * i + 6] = lie.adjoint(T)
@@ -110,16 +122,18 @@ def test_the_four_unobservable_directions_stay_unobservable(window):
     for _ in range(4):
         window.frames = stepped(window.frames, rng.normal(0, 0.01, 15 * len(window.frames)))
         solver.marginalise_oldest(window)
-        H = solver.NormalEquations(window, window.sightings, window.places(window.sightings), len(window.frames)).H
+        H = solver.NormalEquations(
+            window, window.observations, window.indices(window.observations), len(window.frames)
+        ).H
         assert np.abs(gauge_information(window, H)).max() < 1e-12 * np.abs(H).max()
 
 
 def test_marginalisation_keeps_the_solution(window):
-    window.keep_sightings(window.sightings["frame"] != window.frames[-1]["id"])  # so that no track lives on
-    solver.optimise(window, window.sightings, 15)
+    window.keep_observations(window.observations["frame"] != window.frames[-1]["id"])  # so that no track lives on
+    solver.optimise(window, window.observations, 15)
     before = window.frames[1:].copy()
     solver.marginalise_oldest(window)
-    solver.optimise(window, window.sightings, 3)
+    solver.optimise(window, window.observations, 3)
     assert np.abs(frame_steps(before, window.frames)).max() < 1e-4
 
 
@@ -127,22 +141,22 @@ def test_moving_the_origin_changes_nothing(window):
     moved = copy.deepcopy(window)
     moved.recentre()
     for each in (window, moved):
-        solver.optimise(each, each.sightings, 3)
+        solver.optimise(each, each.observations, 3)
     assert np.linalg.norm(moved.origin) > 0.5
     assert_allclose(moved.odom_poses(moved.frames), window.odom_poses(window.frames), atol=1e-6)
 
 
-@pytest.mark.parametrize(("max_landmarks", "max_sightings"), [(30, 10_000), (1000, 300)])
-def test_selection_keeps_both_limits_and_serves_every_frame(window, max_landmarks, max_sightings):
-    places = window.places(window.sightings)
-    chosen = places[selection.select(window.landmarks, places, len(window.frames), max_landmarks, max_sightings)]
+@pytest.mark.parametrize(("max_landmarks", "max_observations"), [(30, 10_000), (1000, 300)])
+def test_selection_keeps_both_limits_and_serves_every_frame(window, max_landmarks, max_observations):
+    indices = window.indices(window.observations)
+    chosen = indices[selection.select(window.landmarks, indices, len(window.frames), max_landmarks, max_observations)]
     landmarks = len(np.unique(chosen[:, 1]))
-    assert landmarks <= max_landmarks and len(chosen) <= max_sightings
-    assert landmarks == max_landmarks or len(chosen) > max_sightings - 2 * len(window.frames)
+    assert landmarks <= max_landmarks and len(chosen) <= max_observations
+    assert landmarks == max_landmarks or len(chosen) > max_observations - 2 * len(window.frames)
     assert np.bincount(chosen[:, 0], minlength=len(window.frames)).min() >= 10
 
 
-def test_selection_prefers_teammates_sightings_and_shuns_outliers():
-    landmarks, places = np.zeros(3, LANDMARK), np.array([[0, 0], [1, 0], [0, 1], [2, 1], [0, 2], [2, 2]])
+def test_selection_prefers_teammates_observations_and_shuns_outliers():
+    landmarks, indices = np.zeros(3, LANDMARK), np.array([[0, 0], [1, 0], [0, 1], [2, 1], [0, 2], [2, 2]])
     landmarks["outliers"] = [0, 1, 0]
-    assert selection.select(landmarks, places, 2, 1, 100).tolist() == [False] * 4 + [True] * 2
+    assert selection.select(landmarks, indices, 2, 1, 100).tolist() == [False] * 4 + [True] * 2

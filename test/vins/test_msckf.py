@@ -114,7 +114,7 @@ def test_projected_tracks_against_finite_differences(flown):
     """The gradient's change with the clones and the calibration, landmarks refitted, is the information."""
     msckf = flown.vins.msckf
     window, frames, calibration = msckf.window, msckf.window.frames.copy(), msckf.window.calibration
-    seen = np.bincount(window.places(window.sightings)[:, 1]) >= 6
+    seen = np.bincount(window.indices(window.observations)[:, 1]) >= 6
 
     def constraints(step):
         poses = propagation.corrected(lie.pose(frames["R"], frames["p"]), step[calibration.size :])
@@ -131,7 +131,7 @@ def test_projected_tracks_against_finite_differences(flown):
 
 def test_a_new_slam_feature_moves_with_the_clones_that_placed_it(flown):
     msckf, window = flown.vins.msckf, flown.vins.msckf.window
-    seen = np.bincount(window.places(window.sightings)[:, 1]) >= 6
+    seen = np.bincount(window.indices(window.observations)[:, 1]) >= 6
     points, J, _ = tracks.constrain(window, window.views(), seen, msckf.first_positions).points(np.arange(seen.sum()))
     moved = J[..., window.calibration.size : -1] @ msckf.gauge()[msckf.layout.poses(msckf.numbers)]
     np.testing.assert_allclose(moved[..., 0], np.cross([0, 0, 1], points), atol=1e-6)

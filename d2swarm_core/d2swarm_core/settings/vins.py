@@ -15,7 +15,7 @@ class VinsSettings(Section):
     """The most landmarks that this drone solves for at once."""
 
     max_sightings: int = Field(default=8000, ge=100)
-    """The most sightings of those landmarks, its own and its teammates'."""
+    """The most observations of those landmarks, its own and its teammates'."""
 
     pixel_sigma: float = Field(default=0.5, gt=0)
     """Noise of a tracked feature, in pixels."""
@@ -27,7 +27,7 @@ class VinsSettings(Section):
     """The same for the accelerometer, in m/s²/√Hz."""
 
     calibrate: bool = True
-    """Refine the camera-IMU extrinsics and time offset in flight."""
+    """Refine in flight the cameras' poses, focal lengths, centres, time offset and rolling shutter."""
 
     synchronous: bool = False
     """Each ADMM round waits for the teammate's previous one. Odometry itself never waits."""

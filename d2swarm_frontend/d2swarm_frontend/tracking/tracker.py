@@ -23,7 +23,7 @@ _START_NS, _START_GAP_NS = NS_PER_S, 140_000_000  # an estimator starts sooner f
 _KEPT_SHARE = 0.7  # of the last keyframe's features; fewer make a new keyframe
 _FEW_FEATURES = 15
 
-_Sightings = tuple[Array, int, Array]  # ids, camera, bearings
+_Observations = tuple[Array, int, Array]  # ids, camera, bearings
 
 
 class VisualFrontend(Component):
@@ -56,11 +56,11 @@ class VisualFrontend(Component):
         is_keyframe = self._wants_keyframe(images.t_ns)
         if is_keyframe:
             self._replenish(pyramids, images.t_ns)
-        sightings = [(t.features["id"], index, t.features["bearing"]) for index, t in self._trackers.items()]
+        observations = [(t.features["id"], index, t.features["bearing"]) for index, t in self._trackers.items()]
         if is_keyframe:
-            sightings += self._match_across_cameras(images, pyramids)
+            observations += self._match_across_cameras(images, pyramids)
             self.publish(KEYFRAME_IMAGES, images)
-        self.publish(TRACKS, _to_tracks(images.t_ns, is_keyframe, sightings))
+        self.publish(TRACKS, _to_tracks(images.t_ns, is_keyframe, observations))
 
     def _leading_cameras(self, images: Images) -> dict[int, Array]:
         """The images to track in. The second of a stereo pair leads only while the first is missing."""
@@ -105,13 +105,13 @@ class VisualFrontend(Component):
             self._next_id += self._trackers[index].replenish(self._next_id)
         self._keyframe_ns, self._keyframe_features = t_ns, self._feature_count()
 
-    def _match_across_cameras(self, images: Images, pyramids: dict[int, Pyramid]) -> list[_Sightings]:
-        sightings = []
+    def _match_across_cameras(self, images: Images, pyramids: dict[int, Pyramid]) -> list[_Observations]:
+        observations = []
         for (source, target), matcher in self._matchers.items():
             if source in pyramids and (image := images.images[target]) is not None:
                 ids, bearings = matcher.match(pyramids.get(target) or build_pyramid(image))
-                sightings.append((ids, target, bearings))
-        return sightings
+                observations.append((ids, target, bearings))
+        return observations
 
     def warm_up(self) -> None:
         imu.warm_up()
@@ -127,7 +127,7 @@ class VisualFrontend(Component):
         return []
 
 
-def _to_tracks(t_ns: int, is_keyframe: bool, sightings: list[_Sightings]) -> Tracks:
-    ids, cameras, bearings = zip(*sightings, strict=True)
+def _to_tracks(t_ns: int, is_keyframe: bool, observations: list[_Observations]) -> Tracks:
+    ids, cameras, bearings = zip(*observations, strict=True)
     per_row = np.repeat(np.array(cameras, np.uint8), [len(rows) for rows in ids])
     return Tracks(t_ns, is_keyframe, np.concatenate(ids), per_row, np.concatenate(bearings))

@@ -5,34 +5,34 @@ import numpy as np
 from d2swarm_core.messages.consensus import CONSENSUS, Consensus
 from d2swarm_core.messages.matches import TEAMMATE_MATCHES, TeammateMatch
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
-from d2swarm_core.messages.sensors import REFINED_RIG
 from d2swarm_core.messages.status import Level
 from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
 from d2swarm_estimation.alignment import UncertainPose
+from d2swarm_estimation.inertial import InertialModel
 from d2swarm_estimation.teammates import TeammateTracker
-from d2swarm_vins.admm import health, matches
-from d2swarm_vins.admm.inertial import InertialModel
-from d2swarm_vins.admm.odometer import Odometer
-from d2swarm_vins.admm.startup import Starter
+from d2swarm_vins import matches
 from d2swarm_vins.admm.swarm import Swarm
 from d2swarm_vins.admm.warm_up import compile_kernels
 from d2swarm_vins.camera_estimator import CameraEstimator
+from d2swarm_vins.window import health
+from d2swarm_vins.window.odometer import Odometer
+from d2swarm_vins.window.startup import Initialiser
 
 _ROUND_NS = 95_000_000
 _MIN_TILT_VARIANCE = np.radians(0.2) ** 2
 
 
 class SwarmVins(CameraEstimator):
-    publishes = (ODOMETRY, KEYFRAMES, REFINED_RIG, CONSENSUS.outgoing, *TeammateTracker.publishes)
+    publishes = (*CameraEstimator.publishes, CONSENSUS.outgoing, *TeammateTracker.publishes)
 
     def __init__(self, drone_id: int, rig: Rig, settings: Settings) -> None:
         inertial = InertialModel(rig.imu, settings.vins)
         super().__init__(drone_id, rig, settings, inertial.samples)
-        self._starter = Starter(self, inertial)
+        self._initialiser = Initialiser(self, inertial)
         self._teammates = TeammateTracker(self)
-        self._gatekeeper = matches.Gatekeeper(self, self._teammates)
+        self._match_gate = matches.MatchGate(self, self._teammates)
         self.odometer: Odometer | None = None  # None until odometry has started
         self.swarm: Swarm | None = None
         self._session = self._round_ns = 0
@@ -61,7 +61,7 @@ class SwarmVins(CameraEstimator):
             self._seek_consensus(odometer, swarm)
 
     def _try_to_start(self, tracks: Tracks) -> None:
-        self.odometer = self._starter.add(tracks, self._T_odom_imu)
+        self.odometer = self._initialiser.add(tracks, self._T_odom_imu)
         if self.odometer is not None:
             self._session = tracks.t_ns
             self.swarm = Swarm(self.drone_id, self._session, self.odometer.window, self.settings.vins)
@@ -77,6 +77,7 @@ class SwarmVins(CameraEstimator):
         self.publish(ODOMETRY, odometry)
         self._teammates.update(odometry)
         if is_keyframe:
+            self._share_calibration(odometer.window.calibration, odometry.t_ns)
             self.publish(KEYFRAMES, odometer.keyframe(self._session))
 
     def _seek_consensus(self, odometer: Odometer, swarm: Swarm) -> None:
@@ -96,10 +97,10 @@ class SwarmVins(CameraEstimator):
         window = self.odometer.window
         T_odom_keyframe = window.odom_poses(window.frames[window.frames["id"].searchsorted(match.keyframe)])
         measured = matches.measured_alignment(match, T_odom_keyframe)
-        verdict = self._gatekeeper.judge(match.teammate, measured, T_odom_keyframe[:3, 3])
-        if verdict == "ignored":
+        outcome = self._match_gate.check(match.teammate, measured, T_odom_keyframe[:3, 3])
+        if outcome == "ignored":
             return
-        if verdict == "overturns":
+        if outcome == "overturns":
             self.swarm.forget(match.teammate)
         self._teammates.align(match.teammate, match.teammate_session, _levelled(measured, self.odometer))
         self.swarm.add_match(match, T_odom_keyframe, measured, self.now_ns)
@@ -117,7 +118,7 @@ class SwarmVins(CameraEstimator):
 
     def _obstacles(self) -> list[str]:
         if self.swarm is None:
-            return [f"odometry has not started: {self._starter.obstacle}"]
+            return [f"odometry has not started: {self._initialiser.obstacle}"]
         return self._teammates.waiting_for()
 
 

@@ -1,4 +1,4 @@
-"""The window in which consensus is sought: the own one, plus teammates' poses and sightings.
+"""The window in which consensus is sought: the own one, plus teammates' poses and observations.
 
 It is a copy, so nothing that a teammate sends can reach this drone's odometry.
 """
@@ -9,8 +9,8 @@ import numpy as np
 
 from d2swarm_core import lie
 from d2swarm_core.arrays import Array
-from d2swarm_vins.admm.tables import FIRST_LOCAL_ID, FRAME, joined
-from d2swarm_vins.admm.window import Window
+from d2swarm_estimation.tables import FIRST_LOCAL_ID, FRAME, joined
+from d2swarm_vins.window.window import Window
 
 _FIRST_SHARED_ID = FIRST_LOCAL_ID + (1 << 60)  # above the own window's local ids
 
@@ -34,8 +34,8 @@ class JointWindow(Window):
         return self._own.odom_poses(self._own.frames[newest]) @ lie.inverse(self.odom_poses(self.frames[-1]))
 
     def is_shared(self) -> Array:
-        """Which sightings came with a match."""
-        return (self.sightings["frame"] >= _FIRST_SHARED_ID) | (self.sightings["landmark"] >= _FIRST_SHARED_ID)
+        """Which observations came with a match."""
+        return (self.observations["frame"] >= _FIRST_SHARED_ID) | (self.observations["landmark"] >= _FIRST_SHARED_ID)
 
     def add_copy(self, T_odom_imu: Array, T_imu_cameras: Array) -> int:
         """Take in a teammate's pose, and return its local id."""
@@ -48,10 +48,10 @@ class JointWindow(Window):
     def drop_copies(self, ids: Array) -> None:
         kept = ~np.isin(self.copies["id"], ids)
         self.copies, self.copy_cameras = self.copies[kept], list(compress(self.copy_cameras, kept))
-        self.keep_sightings(~np.isin(self.sightings["frame"], ids))
+        self.keep_observations(~np.isin(self.observations["frame"], ids))
 
     def _take_own(self) -> None:
-        own, shared = self._own, self.sightings.compress(self.is_shared())
+        own, shared = self._own, self.observations.compress(self.is_shared())
         matched = self.landmarks.compress(self.landmarks["id"] >= _FIRST_SHARED_ID)
         matched["anchor"] += self.origin - own.origin
         self.copies["p"] += self.origin - own.origin
@@ -63,5 +63,5 @@ class JointWindow(Window):
         )
         self.landmarks = joined(own.landmarks, matched)
         is_current = (self.find(shared["landmark"]) >= 0) & (shared["frame"] >= own.frames[0]["id"])
-        self.sightings = joined(own.sightings, shared.compress(is_current))
-        self.keep_sightings(np.ones(len(self.sightings), bool))
+        self.observations = joined(own.observations, shared.compress(is_current))
+        self.keep_observations(np.ones(len(self.observations), bool))

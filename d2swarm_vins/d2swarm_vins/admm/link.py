@@ -13,8 +13,8 @@ from d2swarm_core import lie
 from d2swarm_core.arrays import Array, kernel
 from d2swarm_core.lie import hat, matmul, matvec, so3_exp, so3_log
 from d2swarm_core.messages.consensus import Consensus
-from d2swarm_vins.admm.tables import joined
-from d2swarm_vins.admm.window import Window
+from d2swarm_estimation.tables import joined
+from d2swarm_vins.window.window import Window
 
 LINK_SIZE = 4  # yaw, then position
 _PENALTY = np.repeat([2e-3, 5e-3], 3) ** -2  # rad, m: near the stiffness of a match, where ADMM is quickest

@@ -11,10 +11,11 @@ from d2swarm_core.messages.consensus import Consensus
 from d2swarm_core.messages.matches import TeammateMatch
 from d2swarm_core.settings.vins import VinsSettings
 from d2swarm_estimation.alignment import UncertainPose, is_moderate
-from d2swarm_vins.admm import matches, selection, solver
+from d2swarm_vins import matches
 from d2swarm_vins.admm.joint import JointWindow
 from d2swarm_vins.admm.link import LINK_SIZE, Link
-from d2swarm_vins.admm.window import Window
+from d2swarm_vins.window import selection, solver
+from d2swarm_vins.window.window import Window
 
 _SILENT_NS = NS_PER_S
 _MAX_COPIES = 8
@@ -49,12 +50,12 @@ class Swarm:
         self._prune(now_ns)
         if self.links and (has_news or not self._is_solved):
             solver.optimise(self.window, selection.selected(self.window, self._settings), 1, self)
-            self.window.keep_sightings(~(self.window.find_outliers() & self.window.is_shared()))
+            self.window.keep_observations(~(self.window.find_outliers() & self.window.is_shared()))
             self._is_solved = True
         return self._messages()
 
     def add_match(self, match: TeammateMatch, T_odom_keyframe: Array, alignment: UncertainPose, now_ns: int) -> None:
-        """Bring a teammate's pose, and its sightings of own landmarks, into the window."""
+        """Bring a teammate's pose, and its observations of own landmarks, into the window."""
         self._follow_own()
         if match.teammate in self.links and self.links[match.teammate].session != match.teammate_session:
             self.forget(match.teammate)

@@ -8,11 +8,11 @@ from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import GRAVITY, Rig
 from d2swarm_core.settings.vins import VinsSettings
 from d2swarm_estimation import imu, teammates
-from d2swarm_vins.admm import solver
-from d2swarm_vins.admm.inertial import InertialModel
+from d2swarm_estimation.inertial import InertialModel
 from d2swarm_vins.admm.link import Link
-from d2swarm_vins.admm.odometer import Odometer
 from d2swarm_vins.admm.swarm import Swarm
+from d2swarm_vins.window import solver
+from d2swarm_vins.window.odometer import Odometer
 
 
 def compile_kernels(rig: Rig) -> None:
@@ -31,6 +31,6 @@ def compile_kernels(rig: Rig) -> None:
     swarm = Swarm(1, 0, odometer.window, settings)
     swarm.links[2] = link = Link(swarm.window, np.eye(4), 0, 0)
     link.share(1, later[-1].t_ns, later[-1].t_ns)
-    solver.optimise(swarm.window, swarm.window.sightings, 1, swarm)
+    solver.optimise(swarm.window, swarm.window.observations, 1, swarm)
     swarm.window.find_outliers()
     link.reflections()

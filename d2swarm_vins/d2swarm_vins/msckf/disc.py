@@ -13,7 +13,7 @@ from d2swarm_core.messages.status import Level
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
 from d2swarm_estimation.alignment import UncertainPose, around, moved
-from d2swarm_vins.admm import matches
+from d2swarm_vins import matches
 from d2swarm_vins.msckf import intersection
 from d2swarm_vins.msckf.estimator import FilterVio
 from d2swarm_vins.msckf.filter import Msckf, Step
@@ -37,7 +37,7 @@ class DiscVio(FilterVio):
         self._frame: _FrameName = (drone_id, 0)
         self._T_swarm_odom = np.eye(4)
         self._history: dict[int, UncertainPose] = {}  # keyframes, as they left the state
-        self._sighted_frames: dict[_FrameName, list[UncertainPose]] = {}
+        self._frame_estimates: dict[_FrameName, list[UncertainPose]] = {}
         self._contradictions: dict[int, int] = defaultdict(int)
         self._shared: deque[tuple[int, int, int]] = deque(maxlen=16)
         self._variances: deque[float] = deque(maxlen=_SETTLING_KEYFRAMES)  # of the position, until it has settled
@@ -58,14 +58,14 @@ class DiscVio(FilterVio):
             elif frame == self._frame and row is not None:
                 self._intersect(self.msckf, row, view, own)
         except np.linalg.LinAlgError:  # a covariance too lopsided to invert
-            self._doubt(view.sender)
+            self._count_contradiction(view.sender)
 
     def _intersect(self, msckf: Msckf, row: int, view: CommonView, own: UncertainPose) -> None:
         T_odom_swarm, columns = lie.inverse(self._T_swarm_odom), msckf.layout.poses(msckf.numbers[row])
         T = T_odom_swarm @ view.T_swarm_imu @ view.T_imu_receiver
         theirs, noise = UncertainPose(T, moved(view.swarm_covariance, T_odom_swarm)), moved(view.covariance, T)
         if intersection.measurement(columns, own.T, theirs.widened(noise)).distance(msckf.P) > _GATE:
-            self._doubt(view.sender)
+            self._count_contradiction(view.sender)
             return
         self._contradictions[view.sender] = 0
         if weight := intersection.teammate_weight(own, theirs, UncertainPose(T, noise)):
@@ -128,25 +128,25 @@ class DiscVio(FilterVio):
 
     def _take_frame(self, frame: _FrameName, T_swarm_odom: Array) -> None:
         self._frame, self._T_swarm_odom = frame, T_swarm_odom
-        self._sighted_frames.clear()
+        self._frame_estimates.clear()
         self._contradictions.clear()
 
     def _approach(self, msckf: Msckf, frame: _FrameName, view: CommonView, own: UncertainPose) -> None:
         """Join a frame with a lower name, once several views agree on where it is."""
         T, place = view.T_swarm_imu @ view.T_imu_receiver, own.T[:3, 3]
-        sighted = UncertainPose(T @ lie.inverse(own.T), moved(view.covariance, T))
-        tolerant = sighted.widened(around(T[:3, 3], _TOLERANCE))
-        agreeing = [old for old in self._sighted_frames.get(frame, ()) if old.distance(tolerant) < _GATE]
-        self._sighted_frames = {frame: [*agreeing, sighted]}
+        observed = UncertainPose(T @ lie.inverse(own.T), moved(view.covariance, T))
+        tolerant = observed.widened(around(T[:3, 3], _TOLERANCE))
+        agreeing = [old for old in self._frame_estimates.get(frame, ()) if old.distance(tolerant) < _GATE]
+        self._frame_estimates = {frame: [*agreeing, observed]}
         if len(agreeing) + 1 < _VIEWS_TO_JOIN:
             return
         for old in agreeing:
-            mean = sighted.intersect(old, share=0.5)
-            sighted = UncertainPose(mean.T, mean.covariance / 2)
+            mean = observed.intersect(old, share=0.5)
+            observed = UncertainPose(mean.T, mean.covariance / 2)
         tilt_variance = np.trace(view.swarm_covariance[:2, :2] + own.covariance[:2, :2])
-        sighted = matches.levelled(sighted, tilt_variance)
-        self._take_frame(frame, matches.upright(sighted.T, place))
-        theirs = moved(view.swarm_covariance + sighted.covariance, lie.inverse(self._T_swarm_odom))
+        observed = matches.levelled(observed, tilt_variance)
+        self._take_frame(frame, matches.upright(observed.T, place))
+        theirs = moved(view.swarm_covariance + observed.covariance, lie.inverse(self._T_swarm_odom))
         self._inherit(msckf, own.covariance + theirs, place)
         self.report("teammate", f"Now correcting drift together with uav{view.sender}.")
 
@@ -158,7 +158,7 @@ class DiscVio(FilterVio):
         msckf.P += N @ drift[DRIFTING, DRIFTING] @ N.T
         self._history = {keyframe: pose.widened(drift) for keyframe, pose in self._history.items()}
 
-    def _doubt(self, teammate: int) -> None:
+    def _count_contradiction(self, teammate: int) -> None:
         self._contradictions[teammate] += 1
         if self._contradictions[teammate] >= _CONTRADICTIONS:
             self.report("teammate", f"uav{teammate} keeps contradicting this drone. Aligning anew.", Level.WARNING)

@@ -9,36 +9,36 @@ import numpy as np
 
 from d2swarm_core.messages.matches import TEAMMATE_MATCHES, TeammateMatch
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
-from d2swarm_core.messages.sensors import REFINED_RIG
 from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
 from d2swarm_core.topics import Topic
+from d2swarm_estimation.inertial import InertialModel
 from d2swarm_estimation.teammates import TeammateTracker
-from d2swarm_vins.admm import health, matches
-from d2swarm_vins.admm.inertial import InertialModel
-from d2swarm_vins.admm.startup import Starter
+from d2swarm_vins import matches
 from d2swarm_vins.camera_estimator import CameraEstimator
 from d2swarm_vins.msckf.filter import Msckf, Step
 from d2swarm_vins.msckf.outputs import Belief, Outputs
 from d2swarm_vins.msckf.propagation import Prediction
 from d2swarm_vins.msckf.warm_up import compile_kernels
+from d2swarm_vins.window import health
+from d2swarm_vins.window.startup import Initialiser
 
 _MIN_TILT_VARIANCE = np.radians(0.2) ** 2
 
 
 class FilterVio(CameraEstimator):
-    publishes: ClassVar[tuple[Topic[Any], ...]] = (ODOMETRY, KEYFRAMES, REFINED_RIG, *TeammateTracker.publishes)
+    publishes: ClassVar[tuple[Topic[Any], ...]] = (*CameraEstimator.publishes, *TeammateTracker.publishes)
 
     def __init__(self, drone_id: int, rig: Rig, settings: Settings, slam_features: int) -> None:
         self.inertial = InertialModel(rig.imu, settings.vins)
         super().__init__(drone_id, rig, settings, self.inertial.samples)
         self.msckf: Msckf | None = None  # None until the start is known
         self._slam_features = slam_features
-        self.starter = Starter(self, self.inertial)
+        self.initialiser = Initialiser(self, self.inertial)
         self._odom = Outputs(0, self.inertial.samples)
         self._teammates = TeammateTracker(self)
-        self._gatekeeper = matches.Gatekeeper(self, self._teammates)
+        self._match_gate = matches.MatchGate(self, self._teammates)
         self._T_odom_imu = np.eye(4)
         self.subscribe(TEAMMATE_MATCHES, self._on_match)
 
@@ -72,7 +72,7 @@ class FilterVio(CameraEstimator):
             self._publish_state(msckf, prediction)
 
     def _try_to_start(self, tracks: Tracks) -> None:
-        if (odometer := self.starter.add(tracks, self._T_odom_imu)) is not None:
+        if (odometer := self.initialiser.add(tracks, self._T_odom_imu)) is not None:
             self.msckf = Msckf(odometer, self.inertial, self.settings.filter.clones, self._slam_features)
             self._odom = Outputs(tracks.t_ns, self.inertial.samples)
             self._begin(self.msckf)
@@ -89,6 +89,7 @@ class FilterVio(CameraEstimator):
         self.publish(ODOMETRY, odometry)
         self._teammates.update(odometry)
         if prediction is None:
+            self._share_calibration(msckf.window.calibration, odometry.t_ns)
             self.publish(KEYFRAMES, self._odom.keyframe(belief))
 
     @contextmanager
@@ -104,7 +105,7 @@ class FilterVio(CameraEstimator):
         belief = self.belief(self.msckf)
         T_odom_keyframe = self._odom.T_odom_estimate @ belief.poses()[row]
         measured = matches.measured_alignment(match, T_odom_keyframe)
-        if self._gatekeeper.judge(match.teammate, measured, T_odom_keyframe[:3, 3]) == "ignored":
+        if self._match_gate.check(match.teammate, measured, T_odom_keyframe[:3, 3]) == "ignored":
             return
         tilt = self.msckf.layout.poses(self.msckf.number)[:2]
         levelled = matches.levelled(measured, max(belief.P[tilt, tilt].sum(), _MIN_TILT_VARIANCE))
@@ -120,5 +121,5 @@ class FilterVio(CameraEstimator):
 
     def _obstacles(self) -> list[str]:
         if self.msckf is None:
-            return [f"odometry has not started: {self.starter.obstacle}"]
+            return [f"odometry has not started: {self.initialiser.obstacle}"]
         return self._teammates.waiting_for()

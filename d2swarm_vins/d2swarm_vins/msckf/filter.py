@@ -8,15 +8,15 @@ from scipy.linalg import cho_solve
 from d2swarm_core import lie
 from d2swarm_core.arrays import Array
 from d2swarm_core.messages.tracks import Tracks
-from d2swarm_vins.admm import solver
-from d2swarm_vins.admm.inertial import InertialModel
-from d2swarm_vins.admm.odometer import MIN_SIGHTINGS, Odometer
-from d2swarm_vins.admm.tables import joined
-from d2swarm_vins.admm.window import has_depth, positions
+from d2swarm_estimation.inertial import InertialModel
+from d2swarm_estimation.tables import joined
 from d2swarm_vins.msckf import kalman, propagation, tracks
 from d2swarm_vins.msckf.kalman import Layout, Measurement
 from d2swarm_vins.msckf.propagation import Prediction, corrected
 from d2swarm_vins.msckf.slam import SlamFeatures
+from d2swarm_vins.window import solver
+from d2swarm_vins.window.odometer import MIN_OBSERVATIONS, Odometer
+from d2swarm_vins.window.window import has_depth, positions
 
 _STILL_SIGMA = 0.01  # m/s
 
@@ -34,14 +34,14 @@ class Msckf:
     """The window's frames are the clones, and its landmarks are the tracks that wait to be used."""
 
     def __init__(self, odometer: Odometer, inertial: InertialModel, clones: int, slam_features: int) -> None:
-        """Take over the window of an odometer that is ready, with all that its sightings say."""
+        """Take over the window of an odometer that is ready, with all that its observations say."""
         self.odometer, self._inertial = odometer, inertial
         self.window = window = odometer.window
-        factor = solver.optimise(window, window.sightings, 1).factor
+        factor = solver.optimise(window, window.observations, 1).factor
         self.layout = Layout(window.calibration.size, clones, slam_features)
         self.slam = SlamFeatures(self.layout)
         self.in_view = self._well_placed(odometer.keyframe_tracks.ids)
-        window.keep_sightings(np.zeros(len(window.sightings), bool))
+        window.keep_observations(np.zeros(len(window.observations), bool))
         starts, window.frames = solver.pose_columns(window)[-clones:], window.frames[-clones:].copy()
         self.number = len(window.frames) - 1  # of the newest keyframe
         self.first_positions, self._first_velocity = window.frames["p"].copy(), window.frames[-1]["v"].copy()
@@ -58,12 +58,12 @@ class Msckf:
         odometer.frame = window.frames[-1:].copy()
 
     def add_keyframe(self, keyframe: Tracks) -> Step:
-        prediction, sightings = self.predict(keyframe.t_ns), self.odometer.sightings(keyframe)
+        prediction, observations = self.predict(keyframe.t_ns), self.odometer.observations(keyframe)
         self._clone(prediction)
         if len(self.slam.slots):
             views = self.window.views()[-1]
-            self.update(self.slam.measure(self.P, sightings, views, self.number, self.first_positions[-1]))
-        self.window.add_sightings(sightings.compress(~np.isin(keyframe.ids, self.slam.ids)))
+            self.update(self.slam.measure(self.P, observations, views, self.number, self.first_positions[-1]))
+        self.window.add_observations(observations.compress(~np.isin(keyframe.ids, self.slam.ids)))
         constraints = self._use_due_tracks(keyframe)
         self.slam.adopt(self.P, constraints, self._seen_columns(), keyframe.ids)
         measurement = self._compress(constraints, self.odometer.is_still(keyframe))
@@ -128,11 +128,11 @@ class Msckf:
         tracks.triangulate(window, views)
         is_due = tracks.due(window, keyframe.ids, self.layout.clones)
         constraints = tracks.constrain(window, views, is_due, self.first_positions)
-        followed = window.sightings["landmark"][window.sightings["frame"] == keyframe.t_ns]
-        if len(followed) + len(self.slam.slots) >= MIN_SIGHTINGS:
-            self.odometer.sighted_ns = keyframe.t_ns
+        followed = window.observations["landmark"][window.observations["frame"] == keyframe.t_ns]
+        if len(followed) + len(self.slam.slots) >= MIN_OBSERVATIONS:
+            self.odometer.seen_ns = keyframe.t_ns
         self.in_view = self._well_placed(followed)
-        window.keep_sightings(~is_due[window.landmarks["id"].searchsorted(window.sightings["landmark"])])
+        window.keep_observations(~is_due[window.landmarks["id"].searchsorted(window.observations["landmark"])])
         return constraints
 
     def _well_placed(self, tracked: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import numpy as np
 from d2swarm_core.arrays import Array, kernel
 from d2swarm_core.lie import hat, matmul, so3_exp
 from d2swarm_estimation.imu import GRAVITY_VECTOR
-from d2swarm_vins.admm.inertial import InertialModel
+from d2swarm_estimation.inertial import InertialModel
 
 
 @dataclass(frozen=True, eq=False)

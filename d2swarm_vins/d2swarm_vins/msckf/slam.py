@@ -4,8 +4,16 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from d2swarm_core.arrays import Array, kernel, normalised
-from d2swarm_vins.admm.tables import LANDMARK
-from d2swarm_vins.admm.visual import RESIDUAL, ROW_SIZE, sighting_rows
+from d2swarm_estimation.reprojection import (
+    CAMERA_SIZE,
+    EXTRINSIC,
+    OFFSET,
+    RESIDUAL,
+    ROW_SIZE,
+    TIMING_SIZE,
+    observation_rows,
+)
+from d2swarm_estimation.tables import LANDMARK
 from d2swarm_vins.msckf import kalman
 from d2swarm_vins.msckf.kalman import Layout, Measurement
 from d2swarm_vins.msckf.tracks import Constraints
@@ -26,12 +34,12 @@ class SlamFeatures:
         """Those that are in use."""
         return np.flatnonzero(self.ids != _FREE)
 
-    def measure(self, P: Array, sightings: Array, views: Array, number: int, first_position: Array) -> Measurement:
-        """From the newest keyframe's sightings and views. Features that are lost, or fail the gate, are given up."""
-        slots, rows = np.nonzero(self.ids[:, None] == sightings["landmark"])
-        sightings, layout, each = sightings.take(rows), self._layout, np.arange(len(rows))[:, None]
-        J = _jacobians(views, _as_landmarks(self.first_points[slots]), sightings)
-        centres = views["centre"][sightings["camera"]]
+    def measure(self, P: Array, observations: Array, views: Array, number: int, first_position: Array) -> Measurement:
+        """From the newest keyframe's observations and views. Features that are lost, or fail the gate, are given up."""
+        slots, rows = np.nonzero(self.ids[:, None] == observations["landmark"])
+        observations, layout, each = observations.take(rows), self._layout, np.arange(len(rows))[:, None]
+        J = _jacobians(views, _as_landmarks(self.first_points[slots]), observations)
+        centres = views["centre"][observations["camera"]]
         ranges = np.linalg.norm(self.first_points[slots] - centres, axis=1, keepdims=True)
         moved = ranges * normalised(self.points[slots] - centres)  # so that the residual has the Jacobian's axes
         residual = ((moved[:, None] @ J[:, 3:6])[:, 0] - J[:, RESIDUAL]).ravel()
@@ -39,7 +47,8 @@ class SlamFeatures:
         at = layout.calibration
         columns = np.concatenate([np.arange(at), layout.poses(number), layout.points(np.arange(layout.features))])
         pairs, by_shift = np.zeros((len(rows), len(columns), 2)), J[:, 3:6]
-        pairs[each, 6 * sightings["camera"][:, None] + np.arange(6)], pairs[:, at - 1] = J[:, 6:12], J[:, 12]
+        pairs[each, CAMERA_SIZE * observations["camera"][:, None] + np.arange(CAMERA_SIZE)] = J[:, EXTRINSIC:OFFSET]
+        pairs[:, at - TIMING_SIZE : at] = J[:, OFFSET:RESIDUAL]
         pairs[:, at : at + 3] = np.cross((self.first_points[slots] - first_position)[..., None], by_shift, axis=1)
         pairs[:, at + 3 : at + 6], pairs[each, at + 6 + 3 * slots[:, None] + np.arange(3)] = by_shift, -by_shift
         H = pairs.transpose(0, 2, 1).reshape(-1, len(columns))
@@ -74,11 +83,11 @@ def _as_landmarks(points: Array) -> Array:
 
 
 @kernel
-def _jacobians(views: Array, landmarks: Array, sightings: Array) -> Array:
-    """Each sighting's two whitened rows, as columns."""
-    J, rows = np.empty((len(sightings), ROW_SIZE, 2)), np.zeros((3, ROW_SIZE))
-    for n in range(len(sightings)):
-        sighting_rows(views[sightings[n].camera], landmarks[n], sightings[n], rows)
+def _jacobians(views: Array, landmarks: Array, observations: Array) -> Array:
+    """Each observation's two whitened rows, as columns."""
+    J, rows = np.empty((len(observations), ROW_SIZE, 2)), np.zeros((3, ROW_SIZE))
+    for n in range(len(observations)):
+        observation_rows(views[observations[n].camera], landmarks[n], observations[n], rows)
         for column in range(ROW_SIZE):
             J[n, column, 0], J[n, column, 1] = rows[0, column], rows[1, column]
     return J

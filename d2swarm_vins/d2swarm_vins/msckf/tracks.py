@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from d2swarm_core.arrays import Array, kernel
-from d2swarm_vins.admm import visual
-from d2swarm_vins.admm.tables import tangents
-from d2swarm_vins.admm.visual import HUBER, RESIDUAL, ROW_SIZE, sighting_rows
-from d2swarm_vins.admm.window import Window, positions
+from d2swarm_estimation import bundle, reprojection
+from d2swarm_estimation.reprojection import HUBER, RESIDUAL, ROW_SIZE, observation_rows
+from d2swarm_estimation.tables import tangents
+from d2swarm_vins.window.window import Window, positions
 
 _OUTLIER = 4.0  # sigmas, or medians where the poses themselves are off
 _ITERATIONS = 2
@@ -33,17 +33,17 @@ class Constraints:
 
 
 def triangulate(window: Window, views: Array) -> None:
-    """Fit every landmark to the clones as they are, and drop the sightings that do not fit."""
-    places = window.places(window.sightings)
+    """Fit every landmark to the clones as they are, and drop the observations that do not fit."""
+    indices = window.indices(window.observations)
     for _ in range(_ITERATIONS):
-        blocks, gradients = _normal_equations(views, window.landmarks, window.sightings, places)
+        blocks, gradients = _normal_equations(views, window.landmarks, window.observations, indices)
         factors = np.linalg.cholesky(blocks)
-        visual.retract_landmarks(window.landmarks, factors, np.linalg.solve(factors, gradients)[..., 0].copy())
-    errors = visual.sighting_errors(views, window.landmarks, window.sightings, places)
-    is_newest = places[:, 0] == len(window.frames) - 1
+        bundle.retract_landmarks(window.landmarks, factors, np.linalg.solve(factors, gradients)[..., 0].copy())
+    errors = reprojection.observation_errors(views, window.landmarks, window.observations, indices)
+    is_newest = indices[:, 0] == len(window.frames) - 1
     typical = np.median(errors[is_newest]) if is_newest.any() else 0.0
     if not (fits := errors < _OUTLIER * max(typical, 1.0)).all():
-        window.keep_sightings(fits)
+        window.keep_observations(fits)
 
 
 def due(window: Window, tracked: Array, clones: int) -> Array:
@@ -51,9 +51,9 @@ def due(window: Window, tracked: Array, clones: int) -> Array:
 
     The longest of the others make up a steady share, since tracks that were born together would all be due together.
     """
-    frame_of, landmark_of = window.places(window.sightings).T
+    frame_of, landmark_of = window.indices(window.observations).T
     spans = np.zeros(len(window.landmarks), np.int64)
-    spans[landmark_of[::-1]] = len(window.frames) - frame_of[::-1]  # sightings are in order of time
+    spans[landmark_of[::-1]] = len(window.frames) - frame_of[::-1]  # observations are in order of time
     is_due = ~np.isin(window.landmarks["id"], tracked) | (spans >= clones)
     shortfall = len(spans) // clones - np.count_nonzero(is_due)
     if shortfall > 0:
@@ -64,15 +64,15 @@ def due(window: Window, tracked: Array, clones: int) -> Array:
 
 def constrain(window: Window, views: Array, chosen: Array, first_positions: Array) -> Constraints:
     """The Schur complement of the chosen landmarks, which equals their projection onto the null space in Eq. 18."""
-    places = window.places(window.sightings)
-    used = chosen[places[:, 1]]
-    places = np.column_stack([places[used, 0], (np.cumsum(chosen) - 1)[places[used, 1]]])
+    indices = window.indices(window.observations)
+    used = chosen[indices[:, 1]]
+    indices = np.column_stack([indices[used, 0], (np.cumsum(chosen) - 1)[indices[used, 1]]])
     landmarks, pivot = window.landmarks.compress(chosen), first_positions[-1]
     near_views, near_landmarks = views.copy(), landmarks.copy()
     near_views["centre"] -= pivot
     near_landmarks["anchor"] -= pivot
-    block, W, factors = visual.linearise(
-        near_views, near_landmarks, window.sightings.compress(used), places, *views.shape
+    block, W, factors = bundle.linearise(
+        near_views, near_landmarks, window.observations.compress(used), indices, *views.shape
     )
 
     # Those Jacobians turn every clone about the pivot. Ours turn each about its first estimate.
@@ -86,15 +86,15 @@ def constrain(window: Window, views: Array, chosen: Array, first_positions: Arra
 
 
 @kernel
-def _normal_equations(views: Array, landmarks: Array, sightings: Array, places: Array) -> tuple[Array, Array]:
+def _normal_equations(views: Array, landmarks: Array, observations: Array, indices: Array) -> tuple[Array, Array]:
     blocks, gradients = np.zeros((len(landmarks), 3, 3)), np.zeros((len(landmarks), 3, 1))
     rows = np.zeros((3, ROW_SIZE))
     for point in range(len(landmarks)):
         for i in range(3):
             blocks[point, i, i] = 1e-3  # one ray leaves the depth open
-    for n in range(len(sightings)):
-        point = places[n, 1]
-        count = sighting_rows(views[places[n, 0], sightings[n].camera], landmarks[point], sightings[n], rows)
+    for n in range(len(observations)):
+        point = indices[n, 1]
+        count = observation_rows(views[indices[n, 0], observations[n].camera], landmarks[point], observations[n], rows)
         weight = HUBER / max(np.sqrt(rows[0, RESIDUAL] ** 2 + rows[1, RESIDUAL] ** 2), HUBER)
         for k in range(count):
             for i in range(3):

@@ -8,10 +8,10 @@ from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import GRAVITY, Rig
 from d2swarm_core.settings.vins import VinsSettings
 from d2swarm_estimation import imu, teammates
-from d2swarm_vins.admm.inertial import InertialModel
-from d2swarm_vins.admm.odometer import Odometer
+from d2swarm_estimation.inertial import InertialModel
 from d2swarm_vins.msckf import tracks
 from d2swarm_vins.msckf.filter import Msckf
+from d2swarm_vins.window.odometer import Odometer
 
 
 def compile_kernels(rig: Rig) -> None:

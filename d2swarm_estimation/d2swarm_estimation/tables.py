@@ -1,4 +1,4 @@
-"""The rows of the window's tables, and how a small step changes a state.
+"""The rows of a bundle adjustment's tables, and how a small step changes a state.
 
 A frame's step is rotation, position, velocity, gyro bias, accelerometer bias. The rotation turns the frame about the
 *world's* origin and axes (the right-invariant error). A shift of the whole window, or a turn of it about gravity, is
@@ -15,6 +15,7 @@ from d2swarm_core.arrays import Array, kernel
 from d2swarm_core.lie import matmul, matvec, so3_exp, so3_log
 
 FRAME_SIZE, POSE_SIZE = 15, 6
+LENS_SIZE = 3  # a relative change of the focal length, then a shift of the centre in focal lengths
 Row = Any  # one record of a table
 
 FRAME = np.dtype(
@@ -49,7 +50,7 @@ LANDMARK = np.dtype(
     ]
 )
 
-SIGHTING = np.dtype(
+OBSERVATION = np.dtype(
     [
         ("landmark", np.int64),
         ("frame", np.int64),
@@ -58,6 +59,9 @@ SIGHTING = np.dtype(
         ("weight", float),  # 1 / sigma in radians
         ("inverse_range", float),  # a measurement or a guess, which counts where its weight is not 0
         ("inverse_range_weight", float),
+        # Both are 0 for a camera whose calibration is not refined:
+        ("row", float),  # from -0.5 at the top of the image to 0.5 at the bottom
+        ("by_lens", np.float32, (LENS_SIZE, 4)),  # the bearing's derivatives to the lens's step; padded for alignment
     ]
 )
 

@@ -7,8 +7,8 @@ from scipy.linalg import block_diag
 
 from d2swarm_core import lie
 from d2swarm_core.arrays import Array
-from d2swarm_vins.admm.calibration import Calibration
-from d2swarm_vins.admm.tables import FRAME_SIZE, frame_steps
+from d2swarm_estimation.tables import FRAME_SIZE, frame_steps
+from d2swarm_vins.window.calibration import Calibration
 
 # Of the first frame. Yaw and position define the odom frame; tilt and velocity are unknown; biases are typical.
 _FIRST_SIGMAS = np.array([0.3, 0.3, 1e-4, *[1e-4] * 3, *[3.0] * 3, *[0.1] * 3, *[0.1] * 3])

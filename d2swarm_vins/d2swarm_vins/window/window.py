@@ -4,17 +4,17 @@ import numpy as np
 
 from d2swarm_core import lie
 from d2swarm_core.arrays import Array
-from d2swarm_vins.admm import visual
-from d2swarm_vins.admm.calibration import Calibration
-from d2swarm_vins.admm.prior import Prior
-from d2swarm_vins.admm.tables import FIRST_LOCAL_ID, FRAME, LANDMARK, SIGHTING, joined
+from d2swarm_estimation import reprojection
+from d2swarm_estimation.tables import FIRST_LOCAL_ID, FRAME, LANDMARK, OBSERVATION, joined
+from d2swarm_vins.window.calibration import Calibration
+from d2swarm_vins.window.prior import Prior
 
 _TYPICAL_INVERSE_DEPTH = 0.3
 _OUTLIER_SIGMAS = 4.0
 
 
 class Window:
-    """Own frames, landmarks and sightings. Only a JointWindow has copies of teammates' poses too.
+    """Own frames, landmarks and observations. Only a JointWindow has copies of teammates' poses too.
 
     Positions are relative to `origin`, which follows the drone so that lever arms, and rounding errors, stay small.
     """
@@ -23,7 +23,7 @@ class Window:
         self.frames, self.calibration = first_frame, calibration
         self.prior = Prior.first(calibration, calibrate, first_frame)
         self.copies = np.zeros(0, FRAME)
-        self.landmarks, self.sightings = np.zeros(0, LANDMARK), np.zeros(0, SIGHTING)
+        self.landmarks, self.observations = np.zeros(0, LANDMARK), np.zeros(0, OBSERVATION)
         self.origin = origin
         self.copy_cameras: list[Array] = []
         self._next_local_id = FIRST_LOCAL_ID
@@ -35,12 +35,15 @@ class Window:
         cameras[: len(self.frames), : len(own)] = own
         for row, theirs in enumerate(self.copy_cameras, len(self.frames)):
             cameras[row, : len(theirs)] = theirs
-        return visual.make_views(joined(self.frames, self.copies), cameras, self.calibration.time_offset_s)
+        return self.calibration.views(joined(self.frames, self.copies), cameras)
 
-    def places(self, sightings: Array) -> Array:
-        """Each sighting's row in the views and in the landmarks."""
+    def indices(self, observations: Array) -> Array:
+        """Each observation's row in the views and in the landmarks."""
         frame_ids = np.concatenate([self.frames["id"], self.copies["id"]])
-        rows = frame_ids.searchsorted(sightings["frame"]), self.landmarks["id"].searchsorted(sightings["landmark"])
+        rows = (
+            frame_ids.searchsorted(observations["frame"]),
+            self.landmarks["id"].searchsorted(observations["landmark"]),
+        )
         return np.column_stack(rows)
 
     def find(self, landmark_ids: Array) -> Array:
@@ -56,32 +59,34 @@ class Window:
         self._next_local_id += count
         return np.arange(self._next_local_id - count, self._next_local_id)
 
-    def add_sightings(self, sightings: Array) -> None:
-        """Add sightings. The first of an unknown landmark starts it, at its inverse range or else by triangulation."""
-        unknown = np.flatnonzero(self.find(sightings["landmark"]) < 0)
+    def add_observations(self, observations: Array) -> None:
+        """The first observation of an unknown landmark starts it, at its inverse range or else by triangulation."""
+        unknown = np.flatnonzero(self.find(observations["landmark"]) < 0)
         if len(unknown):
-            self._start_landmarks(sightings, unknown)
-        self.sightings = joined(self.sightings, sightings)
+            self._start_landmarks(observations, unknown)
+        self.observations = joined(self.observations, observations)
 
-    def keep_sightings(self, kept: Array) -> None:
-        """Drop the other sightings, and the landmarks that no own frame sees any more."""
-        sightings = self.sightings.compress(kept)
-        rows, is_seen = self.landmarks["id"].searchsorted(sightings["landmark"]), np.zeros(len(self.landmarks), bool)
-        is_seen[rows[sightings["frame"] < FIRST_LOCAL_ID]] = True
-        self.landmarks, self.sightings = self.landmarks.compress(is_seen), sightings.compress(is_seen[rows])
+    def keep_observations(self, kept: Array) -> None:
+        """Drop the other observations, and the landmarks that no own frame sees any more."""
+        observations = self.observations.compress(kept)
+        rows, is_seen = self.landmarks["id"].searchsorted(observations["landmark"]), np.zeros(len(self.landmarks), bool)
+        is_seen[rows[observations["frame"] < FIRST_LOCAL_ID]] = True
+        self.landmarks, self.observations = self.landmarks.compress(is_seen), observations.compress(is_seen[rows])
 
     def find_outliers(self) -> Array:
-        """Which sightings are far from their landmarks. They are counted against those."""
-        places = self.places(self.sightings)
-        is_outlier = visual.sighting_errors(self.views(), self.landmarks, self.sightings, places) > _OUTLIER_SIGMAS
-        self.landmarks["outliers"] += np.bincount(places[is_outlier, 1], minlength=len(self.landmarks))
+        """Which observations are far from their landmarks. They are counted against those."""
+        indices = self.indices(self.observations)
+        is_outlier = (
+            reprojection.observation_errors(self.views(), self.landmarks, self.observations, indices) > _OUTLIER_SIGMAS
+        )
+        self.landmarks["outliers"] += np.bincount(indices[is_outlier, 1], minlength=len(self.landmarks))
         return is_outlier
 
     def detach(self, track_ids: Array) -> None:
-        """Part landmarks from tracks that have slipped off them. Their past sightings still count."""
+        """Part landmarks from tracks that have slipped off them. Their past observations still count."""
         rows, old_ids = self.find(track_ids), self.landmarks["id"].copy()
         self.landmarks["id"][rows] = self.local_ids(len(rows))
-        self.sightings["landmark"] = self.landmarks["id"][old_ids.searchsorted(self.sightings["landmark"])]
+        self.observations["landmark"] = self.landmarks["id"][old_ids.searchsorted(self.observations["landmark"])]
         self._sort_landmarks()
 
     def recentre(self) -> None:
@@ -90,10 +95,10 @@ class Window:
         self.landmarks["anchor"] += shift
         self.prior, self.origin = self.prior.shifted(shift), self.origin - shift
 
-    def _start_landmarks(self, sightings: Array, unknown: Array) -> None:
-        new = sightings.take(unknown)
+    def _start_landmarks(self, observations: Array, unknown: Array) -> None:
+        new = observations.take(unknown)
         ids, first, owner = np.unique(new["landmark"], return_index=True, return_inverse=True)
-        views = self.views()[self.places(new)[:, 0], new["camera"]]
+        views = self.views()[self.indices(new)[:, 0], new["camera"]]
         rays, centres = (views["R_camera"] @ new["bearing"][..., None])[..., 0], views["centre"]
         landmarks = np.zeros(len(ids), LANDMARK)
         landmarks["id"], landmarks["anchor"], landmarks["direction"] = ids, centres[first], rays[first]
@@ -105,8 +110,8 @@ class Window:
         inverse_depths = np.where(leverage > 1e-6, np.maximum(triangulated, 0.0), self.typical_inverse_depth())
         is_measured = new["inverse_range_weight"][first] > 0
         landmarks["inverse_depth"] = np.where(is_measured, new["inverse_range"][first], inverse_depths)
-        hold_depths(sightings, unknown[first[~is_measured]], inverse_depths[~is_measured])
-        landmarks["inverse_depth_sigma"] = 1 / sightings["inverse_range_weight"][unknown[first]]
+        hold_depths(observations, unknown[first[~is_measured]], inverse_depths[~is_measured])
+        landmarks["inverse_depth_sigma"] = 1 / observations["inverse_range_weight"][unknown[first]]
         self.landmarks = joined(self.landmarks, landmarks)
         self._sort_landmarks()
 
@@ -118,10 +123,10 @@ class Window:
         self.landmarks = self.landmarks.take(np.argsort(self.landmarks["id"], kind="stable"))
 
 
-def hold_depths(sightings: Array, rows: Array, inverse_ranges: Array) -> None:
+def hold_depths(observations: Array, rows: Array, inverse_ranges: Array) -> None:
     """Tie landmarks to a guess of their depth, so loosely that it only matters where there is no parallax."""
-    sightings["inverse_range"][rows] = inverse_ranges
-    sightings["inverse_range_weight"][rows] = 1 / (0.5 + 4 * inverse_ranges)
+    observations["inverse_range"][rows] = inverse_ranges
+    observations["inverse_range_weight"][rows] = 1 / (0.5 + 4 * inverse_ranges)
 
 
 def has_depth(landmarks: Array) -> Array:

@@ -8,7 +8,8 @@ from d2swarm_core.lie import hat, matmul, matvec, right_jacobian_inverse, so3_ex
 from d2swarm_core.rig import GRAVITY, ImuNoise
 from d2swarm_core.settings.vins import VinsSettings
 from d2swarm_estimation import imu
-from d2swarm_vins.admm.tables import FRAME, FRAME_SIZE
+from d2swarm_estimation.imu_checks import bounded_noise
+from d2swarm_estimation.tables import FRAME, FRAME_SIZE
 
 _STILL_SIGMA = 0.01  # m/s
 _GAP_S = 0.05  # between two samples; beyond it the motion in between is a guess
@@ -21,6 +22,7 @@ class InertialModel:
 
     def __init__(self, noise: ImuNoise, settings: VinsSettings) -> None:
         self.samples = imu.ImuBuffer()
+        noise, self.noise_warning = bounded_noise(noise)
         self._gyro, self._accel = max(noise.gyro, settings.min_gyro_noise), max(noise.accel, settings.min_accel_noise)
         self._walk_variances = np.repeat([noise.gyro_walk, noise.accel_walk], 3) ** 2
 

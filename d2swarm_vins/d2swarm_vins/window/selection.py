@@ -4,36 +4,36 @@ import numpy as np
 
 from d2swarm_core.arrays import Array, kernel
 from d2swarm_core.settings.vins import VinsSettings
-from d2swarm_vins.admm.window import Window
+from d2swarm_vins.window.window import Window
 
 _OWN_WEIGHT, _TEAMMATE_WEIGHT, _OUTLIER_WEIGHT = 1, 2, 2  # Eq. 18
 
 
 def selected(window: Window, settings: VinsSettings) -> Array:
-    """The sightings of the chosen landmarks."""
-    places, limits = window.places(window.sightings), (settings.max_landmarks, settings.max_sightings)
-    return window.sightings.compress(select(window.landmarks, places, len(window.frames), *limits))
+    """The observations of the chosen landmarks."""
+    indices, limits = window.indices(window.observations), (settings.max_landmarks, settings.max_sightings)
+    return window.observations.compress(select(window.landmarks, indices, len(window.frames), *limits))
 
 
-def select(landmarks: Array, places: Array, own_frames: int, max_landmarks: int, max_sightings: int) -> Array:
-    """A mask of the sightings to use. `places` has each sighting's row in the frames and in the landmarks.
+def select(landmarks: Array, indices: Array, own_frames: int, max_landmarks: int, max_observations: int) -> Array:
+    """A mask of the observations to use. `indices` has each observation's row in the frames and in the landmarks.
 
     The candidates are the landmarks that this drone discovered, as only those are in its window.
     """
-    frame_of, landmark_of = places[:, 0], places[:, 1]
+    frame_of, landmark_of = indices[:, 0], indices[:, 1]
     chosen = np.bincount(landmark_of, minlength=len(landmarks)) >= 2
-    if np.count_nonzero(chosen) > max_landmarks or np.count_nonzero(chosen[landmark_of]) > max_sightings:
+    if np.count_nonzero(chosen) > max_landmarks or np.count_nonzero(chosen[landmark_of]) > max_observations:
         weights = np.where(frame_of < own_frames, _OWN_WEIGHT, _TEAMMATE_WEIGHT)
         worth = np.bincount(landmark_of, weights, len(landmarks)) - _OUTLIER_WEIGHT * landmarks["outliers"]
         counts = np.zeros((frame_of.max() + 1, len(landmarks)), np.int64)
         np.add.at(counts, (frame_of, landmark_of), chosen[landmark_of])
-        chosen = choose_greedily(counts, np.argsort(-worth, kind="stable"), max_landmarks, max_sightings)
+        chosen = choose_greedily(counts, np.argsort(-worth, kind="stable"), max_landmarks, max_observations)
     return chosen[landmark_of]
 
 
 @kernel
-def choose_greedily(counts: Array, best_first: Array, max_landmarks: int, max_sightings: int) -> Array:
-    """Again and again, give the frame with the fewest sightings its best landmark. `counts` is frames x landmarks."""
+def choose_greedily(counts: Array, best_first: Array, max_landmarks: int, max_observations: int) -> Array:
+    """In turn, give the frame with the fewest observations its best landmark. `counts` is frames x landmarks."""
     frames, landmarks = counts.shape
     chosen, used, cursors = np.zeros(landmarks, np.bool_), np.zeros(frames, np.int64), np.zeros(frames, np.int64)
     while max_landmarks > 0:
@@ -49,8 +49,8 @@ def choose_greedily(counts: Array, best_first: Array, max_landmarks: int, max_si
             continue
         for frame in range(frames):
             used[frame] += counts[frame, landmark]
-            max_sightings -= counts[frame, landmark]
-        if max_sightings < 0:
+            max_observations -= counts[frame, landmark]
+        if max_observations < 0:
             break
         chosen[landmark] = True
         max_landmarks -= 1

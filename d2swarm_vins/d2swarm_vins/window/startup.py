@@ -6,16 +6,16 @@ from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.component import Component
 from d2swarm_core.messages.status import Level
 from d2swarm_core.messages.tracks import Tracks
-from d2swarm_vins.admm import health
-from d2swarm_vins.admm.inertial import InertialModel
-from d2swarm_vins.admm.odometer import MIN_SIGHTINGS, Odometer
+from d2swarm_estimation.inertial import InertialModel
+from d2swarm_vins.window import health
+from d2swarm_vins.window.odometer import MIN_OBSERVATIONS, Odometer
 
 _PASSES, _ITERATIONS = 3, 3
 _MAX_KEYFRAMES = 20
 _PATIENCE_NS = 3 * NS_PER_S  # a failed try or two is normal with one camera, and not worth a warning
 
 
-class Starter:
+class Initialiser:
     """Lives in an estimator, and reports through it."""
 
     def __init__(self, host: Component, inertial: InertialModel) -> None:
@@ -35,7 +35,7 @@ class Starter:
                 self._warn_ns = tracks.t_ns + _PATIENCE_NS
                 self._host.report("starting", f"Odometry could not start, and tries again: {failure}.", Level.WARNING)
         if self._odometer is None:
-            if len(tracks.ids) >= MIN_SIGHTINGS:
+            if len(tracks.ids) >= MIN_OBSERVATIONS:
                 self._odometer = Odometer(tracks, self._inertial, self._host.rig, self._host.settings.vins, T_last)
                 self.obstacle = health.TOO_EARLY
             return None

@@ -10,11 +10,11 @@ import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from d2swarm_core.arrays import Array
-from d2swarm_vins.admm import visual
-from d2swarm_vins.admm.inertial import add_inertial
-from d2swarm_vins.admm.prior import Prior
-from d2swarm_vins.admm.tables import FRAME_SIZE, POSE_SIZE, frame_steps, joined, retract_frames
-from d2swarm_vins.admm.window import Window, hold_depths
+from d2swarm_estimation import bundle, reprojection
+from d2swarm_estimation.inertial import add_inertial
+from d2swarm_estimation.tables import FRAME_SIZE, POSE_SIZE, frame_steps, joined, retract_frames
+from d2swarm_vins.window.prior import Prior
+from d2swarm_vins.window.window import Window, hold_depths
 
 _MAX_STRETCH, _FREE_STRETCH_M, _MAX_TURN = 0.4, 0.03, 0.2  # of one step: by the window's extent, metres, radians
 _DAMPING = 1e-6  # keeps a pose solvable when nothing sees it any more
@@ -54,15 +54,15 @@ def pose_columns(window: Window) -> Array:
 
 
 class NormalEquations:
-    """H x = -g for the prior, the given sightings, and the inertial factors among the oldest `frames` frames."""
+    """H x = -g for the prior, the given observations, and the inertial factors among the oldest `frames` frames."""
 
-    def __init__(self, window: Window, sightings: Array, places: Array, frames: int, extra: int = 0) -> None:
+    def __init__(self, window: Window, observations: Array, indices: Array, frames: int, extra: int = 0) -> None:
         first, own_cameras = window.calibration.size, len(window.calibration.T_imu_cameras)
         size = first + FRAME_SIZE * len(window.frames) + POSE_SIZE * len(window.copies) + extra
         self.H, self.g = np.zeros((size, size)), np.zeros(size)
         self._columns = np.append(np.arange(first), pose_columns(window)[:, None] + np.arange(POSE_SIZE))
-        block, W, self._factors = visual.linearise(
-            window.views(), window.landmarks, sightings, places, len(window.frames), own_cameras
+        block, W, self._factors = bundle.linearise(
+            window.views(), window.landmarks, observations, indices, len(window.frames), own_cameras
         )
         self._W = W.reshape(-1, len(block))
         block -= self._W.T @ self._W
@@ -76,19 +76,19 @@ class NormalEquations:
         window, first, step = self._window, self._window.calibration.size, share * step
         copies_at = first + FRAME_SIZE * len(window.frames)
         gradients = self._W @ np.append(step[self._columns], share)
-        visual.retract_landmarks(window.landmarks, self._factors, gradients.reshape(-1, 3))
+        bundle.retract_landmarks(window.landmarks, self._factors, gradients.reshape(-1, 3))
         window.calibration = window.calibration.stepped(step[:first])
         retract_frames(window.frames, step[first:copies_at].reshape(-1, FRAME_SIZE))
         retract_frames(window.copies, step[copies_at:].reshape(-1, POSE_SIZE))
 
 
-def optimise(window: Window, sightings: Array, iterations: int, penalty: Penalty | None = None) -> Solution:
+def optimise(window: Window, observations: Array, iterations: int, penalty: Penalty | None = None) -> Solution:
     """Eq. 8. Raises LinAlgError when the problem has broken down."""
-    first, frames, places = window.calibration.size, len(window.frames), window.places(sightings)
+    first, frames, indices = window.calibration.size, len(window.frames), window.indices(observations)
     copies_at = first + FRAME_SIZE * frames
     penalty_at = copies_at + POSE_SIZE * len(window.copies)
     for _ in range(iterations):
-        system = NormalEquations(window, sightings, places, frames, penalty.size if penalty else 0)
+        system = NormalEquations(window, observations, indices, frames, penalty.size if penalty else 0)
         if penalty:
             penalty.add_to(system.H, system.g)
         system.H.flat[copies_at * (len(system.g) + 1) :: len(system.g) + 1] += _DAMPING
@@ -111,19 +111,19 @@ def _trusted_share(frames: Array, steps: Array) -> float:
 
 
 def marginalise_oldest(window: Window) -> None:
-    """Move the oldest frame, and the sightings of every landmark that it sees, into the prior.
+    """Move the oldest frame, and the observations of every landmark that it sees, into the prior.
 
-    A landmark that is still tracked lives on. Its newest sightings count half in the prior and half in its new life,
+    A landmark that is still tracked lives on. Its newest observations count half in the prior and half in its new life,
     which ties the two lives together without counting anything twice.
     """
-    sightings, places = window.sightings, window.places(window.sightings)
+    observations, indices = window.observations, window.indices(window.observations)
     is_old = np.zeros(len(window.landmarks), bool)
-    is_old[places[places[:, 0] == 0, 1]] = True
-    leaves = is_old[places[:, 1]]
-    is_shared = leaves & (places[:, 0] == len(window.frames) - 1)
-    sightings["weight"][is_shared] *= np.sqrt(0.5)
+    is_old[indices[indices[:, 0] == 0, 1]] = True
+    leaves = is_old[indices[:, 1]]
+    is_shared = leaves & (indices[:, 0] == len(window.frames) - 1)
+    observations["weight"][is_shared] *= np.sqrt(0.5)
 
-    system = NormalEquations(window, sightings.compress(leaves), places[leaves], frames=2)
+    system = NormalEquations(window, observations.compress(leaves), indices[leaves], frames=2)
     first = window.calibration.size
     gone = slice(first, first + FRAME_SIZE)
     kept = np.r_[:first, gone.stop : first + FRAME_SIZE * len(window.frames)]
@@ -133,11 +133,11 @@ def marginalise_oldest(window: Window) -> None:
     H, g = system.H[kept][:, kept] - update[:-1, :-1], system.g[kept] - update[:-1, -1]
 
     shared = np.flatnonzero(is_shared)
-    rows, once = np.unique(places[shared, 1], return_index=True)
-    hold_depths(sightings, shared[once], _move_anchors(window.landmarks, rows, window.frames[-1]["p"]))
+    rows, once = np.unique(indices[shared, 1], return_index=True)
+    hold_depths(observations, shared[once], _move_anchors(window.landmarks, rows, window.frames[-1]["p"]))
     window.frames = window.frames[1:].copy()
     window.prior = Prior(window.calibration, window.frames.copy(), (H + H.T) / 2, g)
-    window.keep_sightings(~leaves | is_shared)
+    window.keep_observations(~leaves | is_shared)
 
 
 def _move_anchors(landmarks: Array, rows: Array, anchor: Array) -> Array:
@@ -150,23 +150,27 @@ def _move_anchors(landmarks: Array, rows: Array, anchor: Array) -> Array:
     return landmarks["inverse_depth"][rows]
 
 
-def locate(window: Window, frame: Array, sightings: Array, motion_information: Array) -> tuple[Array, Array]:
+def locate(window: Window, frame: Array, observations: Array, motion_information: Array) -> tuple[Array, Array]:
     """Refine a predicted frame against the window's landmarks, changing nothing in the window.
 
     `motion_information` is that of the newest keyframe's velocity and bias, given its pose. Returns the frame, and
-    each sighting's error in sigmas (NaN where its landmark is unknown).
+    each observation's error in sigmas (NaN where its landmark is unknown).
     """
-    rows, pair, calibration = window.find(sightings["landmark"]), joined(window.frames[-1:], frame), window.calibration
+    rows, pair, calibration = (
+        window.find(observations["landmark"]),
+        joined(window.frames[-1:], frame),
+        window.calibration,
+    )
     known, errors = rows >= 0, np.full(len(rows), np.nan)
-    landmarks, sightings = window.landmarks.take(rows[known]), sightings.compress(known)
+    landmarks, observations = window.landmarks.take(rows[known]), observations.compress(known)
     motion, step = slice(POSE_SIZE, FRAME_SIZE), np.zeros(2 * FRAME_SIZE)
     for _ in range(3):
         H, g = np.zeros((2 * FRAME_SIZE,) * 2), np.zeros(2 * FRAME_SIZE)
         add_inertial(pair, H, g, 0)
         H[motion, motion] += motion_information
         g[motion] += motion_information @ frame_steps(window.frames[-1:], pair)[0, motion]
-        views = visual.make_views(pair[1:], calibration.T_imu_cameras[None], calibration.time_offset_s)
-        errors[known] = visual.add_fixed_landmarks(views, landmarks, sightings, H, g, FRAME_SIZE)
+        views = calibration.views(pair[1:])
+        errors[known] = reprojection.add_fixed_landmarks(views, landmarks, observations, H, g, FRAME_SIZE)
         step[POSE_SIZE:] = -np.linalg.solve(H[POSE_SIZE:, POSE_SIZE:], g[POSE_SIZE:])
         retract_frames(pair, step.reshape(2, FRAME_SIZE))
     return pair[1:], errors

@@ -9,13 +9,14 @@ from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings.vins import VinsSettings
 from d2swarm_estimation.imu import GRAVITY_VECTOR
-from d2swarm_vins.admm import selection, solver
-from d2swarm_vins.admm.calibration import Calibration
-from d2swarm_vins.admm.inertial import InertialModel
-from d2swarm_vins.admm.tables import FRAME_SIZE, POSE_SIZE, SIGHTING, joined
-from d2swarm_vins.admm.window import Window, has_depth, hold_depths, positions
+from d2swarm_estimation.inertial import InertialModel
+from d2swarm_estimation.observations import ObservationModel
+from d2swarm_estimation.tables import FRAME_SIZE, POSE_SIZE, joined
+from d2swarm_vins.window import selection, solver
+from d2swarm_vins.window.calibration import Calibration
+from d2swarm_vins.window.window import Window, has_depth, hold_depths, positions
 
-MIN_SIGHTINGS = 10  # with fewer, a frame is blind
+MIN_OBSERVATIONS = 10  # with fewer, a frame is blind
 _SLIPPED = 6.0  # the error, in sigmas, of a track that has left its landmark
 _STILL, _SLOW = 0.7, 0.2  # a drone is at rest below this flow between keyframes, in sigmas, and this speed
 _LEVELLING_NS, _SMOOTHING_NS = NS_PER_S // 10, NS_PER_S // 20
@@ -28,40 +29,41 @@ class Odometer:
     ) -> None:
         """Start at the position and heading of T_last, so that odometry goes on from where it was lost."""
         self._inertial, self._settings = inertial, settings
-        self._weights = np.array([camera.lens.pixels_per_radian for camera in rig.cameras]) / settings.pixel_sigma
+        model = ObservationModel(rig, settings.pixel_sigma)
+        self.observations, self._weights = model.observations, model.weights
         first = inertial.first_frame(tracks.t_ns, _LEVELLING_NS)
         first["R"] = lie.yaw_rotation(lie.nearest_yaw(T_last[:3, :3] @ first[0]["R"].T)) @ first[0]["R"]
-        calibration = Calibration(np.array([camera.T_imu_camera for camera in rig.cameras], float))
+        calibration = Calibration.of(rig)
         self.window = Window(first, calibration, settings.calibrate, T_last[:3, 3].copy())
-        self.window.add_sightings(self.sightings(tracks))
+        self.window.add_observations(self.observations(tracks))
         self.frame = self.window.frames.copy()  # the newest, keyframe or not
-        self.sighted_ns = tracks.t_ns  # when the newest frame that was not blind was taken
+        self.seen_ns = tracks.t_ns  # when the newest frame that was not blind was taken
         self.inlier_share = 1.0
         self._covariance = np.tile(np.linalg.inv(self.window.prior.H)[-FRAME_SIZE:, -FRAME_SIZE:], (2, 2))
         self._motion_information = np.linalg.inv(self._covariance[POSE_SIZE:FRAME_SIZE, POSE_SIZE:FRAME_SIZE])
         self.keyframe_tracks = tracks
 
     def locate(self, tracks: Tracks) -> Array:
-        """Estimate the state at a new frame from the IMU and the known landmarks. Returns the sightings' errors."""
+        """Estimate the state at a new frame from the IMU and the known landmarks. Returns the observations' errors."""
         predicted = self._inertial.next_frame(self.window.frames[-1], tracks.t_ns)
-        self.frame, errors = solver.locate(self.window, predicted, self.sightings(tracks), self._motion_information)
-        if np.count_nonzero(errors < _SLIPPED) >= MIN_SIGHTINGS:
-            self.sighted_ns = tracks.t_ns
+        self.frame, errors = solver.locate(self.window, predicted, self.observations(tracks), self._motion_information)
+        if np.count_nonzero(errors < _SLIPPED) >= MIN_OBSERVATIONS:
+            self.seen_ns = tracks.t_ns
         return errors
 
     def add_keyframe(self, tracks: Tracks, errors: Array) -> None:
         """Put the frame that was just located into the window."""
-        window, sightings = self.window, self.sightings(tracks)
+        window, observations = self.window, self.observations(tracks)
         slipped, is_first = errors > _SLIPPED, np.zeros(len(errors), bool)
         is_first[np.unique(tracks.ids, return_index=True)[1]] = True
         if np.count_nonzero(slipped) < np.count_nonzero(errors <= _SLIPPED):  # else the fault is the frame's
             window.detach(tracks.ids[slipped & is_first])
-            sightings = sightings.compress(~slipped | (window.find(tracks.ids) < 0))
+            observations = observations.compress(~slipped | (window.find(tracks.ids) < 0))
         self.frame["is_still"] = self.is_still(tracks)
         if len(window.frames) > 1:  # the samples around the previous keyframe have all arrived by now
             self._inertial.integrate(window.frames[-2], window.frames[-1])
         window.frames = joined(window.frames, self.frame)
-        window.add_sightings(sightings)
+        window.add_observations(observations)
         self.keyframe_tracks = tracks
 
     def solve(self, iterations: int) -> None:
@@ -72,17 +74,17 @@ class Odometer:
 
     def reintegrate(self) -> None:
         """At the start, when bias and scale move far: preintegrate anew, and guess the depths anew."""
-        guessed = np.flatnonzero(self.window.sightings["inverse_range_weight"] > 0)
-        hold_depths(self.window.sightings, guessed, np.full(len(guessed), self.window.typical_inverse_depth()))
+        guessed = np.flatnonzero(self.window.observations["inverse_range_weight"] > 0)
+        hold_depths(self.window.observations, guessed, np.full(len(guessed), self.window.typical_inverse_depth()))
         for last, frame in zip(self.window.frames, self.window.frames[1:], strict=False):
             self._inertial.integrate(last, frame)
 
     def reject_outliers(self) -> None:
         is_outlier = self.window.find_outliers()
-        landmarks = self.window.places(self.window.sightings)[:, 1]
+        landmarks = self.window.indices(self.window.observations)[:, 1]
         is_tested = np.bincount(landmarks)[landmarks] > 1
         self.inlier_share = 1 - float(is_outlier[is_tested].mean()) if is_tested.any() else 1.0
-        self.window.keep_sightings(~is_outlier)
+        self.window.keep_observations(~is_outlier)
 
     def slide(self) -> None:
         while len(self.window.frames) >= self._settings.window:
@@ -135,18 +137,12 @@ class Odometer:
             T_imu_cameras=T_imu_window @ lie.pose(views["R_camera"], views["centre"]),
         )
 
-    def sightings(self, tracks: Tracks) -> Array:
-        sightings = np.zeros(len(tracks.ids), SIGHTING)
-        sightings["landmark"], sightings["frame"], sightings["camera"] = tracks.ids, tracks.t_ns, tracks.cameras
-        sightings["bearing"], sightings["weight"] = tracks.bearings, self._weights[tracks.cameras]
-        return sightings
-
     def is_still(self, tracks: Tracks) -> bool:
         """One camera cannot tell rest from a scene at infinity, so rest is stated outright."""
         before = self.keyframe_tracks
         _, old, new = np.intersect1d(before.ids, tracks.ids, return_indices=True)
         is_slow = np.linalg.norm(self.frame["v"]) < _SLOW or len(self.window.frames) < 3
-        if len(new) < MIN_SIGHTINGS or not is_slow:
+        if len(new) < MIN_OBSERVATIONS or not is_slow:
             return False
         bearings = tracks.bearings[new]
         flow = (bearings - before.bearings[old]) * self._weights[tracks.cameras[new], None]
