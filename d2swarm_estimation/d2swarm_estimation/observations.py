@@ -5,10 +5,12 @@ import numpy as np
 from d2swarm_core.arrays import Array, kernel
 from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import Camera, Rig
-from d2swarm_estimation.tables import OBSERVATION
+from d2swarm_estimation.tables import LENS_SIZE, OBSERVATION
+from d2swarm_core.lenses import Lens
+from d2swarm_core.messages.refinement import stepped_lens
 
 _GRID = 64  # cells across the table of a lens
-_NUDGE = 1e-5
+_NUDGE = 1e-3
 
 
 class ObservationModel:
@@ -35,15 +37,21 @@ def _reach(camera: Camera) -> float:
 
 
 def _table(camera: Camera, reach: float) -> Array:
-    """Over a stereographic grid: the row, then the bearing's derivatives to the lens's step. 0 outside the lens."""
+    """Over a stereographic grid: the row, then an observation's `by_lens`. 0 outside the lens."""
     lens, plane = camera.lens, np.stack(np.meshgrid(*[np.linspace(-reach, reach, _GRID + 1)] * 2), -1).reshape(-1, 2)
     squared = np.square(plane).sum(axis=1, keepdims=True)
     bearings = np.hstack([2 * plane, 1 - squared]) / (1 + squared)
     pixels = lens.project(bearings)
-    shifts = pixels - (lens.cx, lens.cy), np.array([lens.fx, 0.0]), np.array([0.0, lens.fy])
-    by_lens = [(lens.unproject(pixels - _NUDGE * shift) - lens.unproject(pixels)) / _NUDGE for shift in shifts]
+    before = _rays(lens, pixels)
+    by_lens = [(_rays(stepped_lens(lens, step), pixels) - before) / _NUDGE for step in _NUDGE * np.eye(LENS_SIZE)]
     table = np.column_stack([np.clip(pixels[:, 1] / (camera.height - 1) - 0.5, -1, 1), *by_lens])
     return np.clip(np.nan_to_num(table), -10, 10).reshape(_GRID + 1, _GRID + 1, -1)
+
+
+def _rays(lens: Lens, pixels: Array) -> Array:
+    """Each pixel's bearing, and the logarithm of its angular width."""
+    here, right, below = (lens.unproject(pixels + shift) for shift in np.eye(3, 2, -1))
+    return np.column_stack([here, 0.5 * np.log(np.linalg.norm(np.cross(right - here, below - here), axis=1))])
 
 
 @kernel
@@ -65,4 +73,4 @@ def _look_up(observations: Array, tables: Array, reaches: Array) -> None:
             if k == 0:
                 observation.row = upper + (y - i) * (lower - upper)
             else:
-                observation.by_lens[(k - 1) // 3, (k - 1) % 3] = upper + (y - i) * (lower - upper)
+                observation.by_lens[(k - 1) // 4, (k - 1) % 4] = upper + (y - i) * (lower - upper)

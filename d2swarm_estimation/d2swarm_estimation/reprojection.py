@@ -145,9 +145,9 @@ def observation_rows(view: Row, landmark: Row, observation: Row, rows: Array) ->
         rows[k, OFFSET] = length * _dot(by_spin, _vector(view.turn_rate)) - rho * _dot(by_ray, _vector(view.velocity))
         rows[k, READOUT] = observation.row * rows[k, OFFSET]
         for i in range(LENS_SIZE):
-            rows[k, LENS + i] = (
-                -observation.weight * (k < 2) * _dot(axis, _rotated(view.R_camera, _by_lens(observation, i)))
-            )
+            shift = observation.weight * _dot(axis, _rotated(view.R_camera, _by_lens(observation, i)))
+            # Noise is in pixels. Without the second term, a longer lens would win just by shrinking it in radians.
+            rows[k, LENS + i] = -shift - observation.by_lens[i, 3] * rows[k, RESIDUAL] if k < 2 else 0.0
         rows[k, POINT], rows[k, POINT + 1] = _dot(by_ray, along[:3]), _dot(by_ray, along[3:])
         rows[k, POINT + 2] = direct + _dot(by_ray, baseline)
     return count

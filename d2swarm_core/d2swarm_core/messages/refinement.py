@@ -5,6 +5,7 @@ from typing import Annotated
 
 from d2swarm_core.arrays import Array
 from d2swarm_core.messages.fields import PoseRows, Shape
+from d2swarm_core.lenses import Lens
 from d2swarm_core.rig import Camera, Rig
 from d2swarm_core.topics import Topic
 
@@ -22,16 +23,15 @@ class CameraRefinement:
     readout_s: float
 
     def applied_to(self, rig: Rig) -> Rig:
-        cameras = tuple(map(_refined, rig.cameras, self.T_imu_cameras, self.lens_steps))
+        cameras = tuple(replace(camera, lens=stepped_lens(camera.lens, step), T_imu_camera=T) for camera, T, step in zip(rig.cameras, self.T_imu_cameras, self.lens_steps, strict=True))
         offset_s = rig.camera_time_offset_s + self.time_offset_s
         return replace(rig, cameras=cameras, camera_time_offset_s=offset_s, camera_readout_s=self.readout_s)
 
 
-def _refined(camera: Camera, T_imu_camera: Array, lens_step: Array) -> Camera:
-    lens, (zoom, right, down) = camera.lens, lens_step.tolist()
+def stepped_lens(lens: Lens, step: Array) -> Lens:
+    zoom, right, down = step.tolist()
     centre = {"cx": lens.cx + right * lens.fx, "cy": lens.cy + down * lens.fy}
-    lens = replace(lens, fx=lens.fx * (1 + zoom), fy=lens.fy * (1 + zoom), **centre)
-    return replace(camera, lens=lens, T_imu_camera=T_imu_camera)
+    return replace(lens, fx=lens.fx * (1 + zoom), fy=lens.fy * (1 + zoom), **centre)
 
 
 CAMERA_REFINEMENT = Topic("camera_refinement", CameraRefinement)
