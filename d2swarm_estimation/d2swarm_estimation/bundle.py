@@ -17,6 +17,7 @@ from d2swarm_estimation.reprojection import (
     TIMING_SIZE,
     observation_rows,
 )
+from d2swarm_estimation.robust import huber_weight
 from d2swarm_estimation.tables import POSE_SIZE, tangents
 
 _MAX_INVERSE_DEPTH = 10.0
@@ -40,7 +41,7 @@ def linearise(
     for n in range(len(observations)):
         frame, point, camera = np.uint64(indices[n, 0]), np.uint64(indices[n, 1]), np.uint64(observations[n].camera)
         count = observation_rows(views[frame, camera], landmarks[point], observations[n], rows)
-        robust = min(1.0, HUBER / math.sqrt(rows[0, RESIDUAL] ** 2 + rows[1, RESIDUAL] ** 2 + 1e-12))
+        robust = huber_weight(rows[0, RESIDUAL] ** 2 + rows[1, RESIDUAL] ** 2, HUBER**2)
         pose_at, camera_at = timing_at + TIMING_SIZE + POSE_SIZE * indices[n, 0], CAMERA_SIZE * observations[n].camera
         for k in range(count):
             for i in range(POINT):

@@ -3,11 +3,11 @@
 import numpy as np
 
 from d2swarm_core.arrays import Array, kernel
+from d2swarm_core.lenses import Lens
+from d2swarm_core.messages.refinement import stepped_lens
 from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import Camera, Rig
 from d2swarm_estimation.tables import LENS_SIZE, OBSERVATION
-from d2swarm_core.lenses import Lens
-from d2swarm_core.messages.refinement import stepped_lens
 
 _GRID = 64  # cells across the table of a lens
 _NUDGE = 1e-3

@@ -10,6 +10,7 @@ import numpy as np
 
 from d2swarm_core.arrays import Array, kernel
 from d2swarm_core.lie import matmul, matvec, so3_exp
+from d2swarm_estimation.robust import cauchy_weight
 from d2swarm_estimation.tables import LENS_SIZE, POSE_SIZE, Row, tangents
 
 HUBER = 1.5  # in sigmas
@@ -182,7 +183,7 @@ def add_fixed_landmarks(views: Array, landmarks: Array, observations: Array, H: 
         for j in range(RESIDUAL + 1):
             rows[0, j], rows[1, j] = trust * (u * rows[0, j] + v * rows[1, j]), u * rows[1, j] - v * rows[0, j]
         errors[n] = math.hypot(rows[0, RESIDUAL], rows[1, RESIDUAL])
-        robust = 1 / (1 + (errors[n] / (2 * HUBER)) ** 2)  # Cauchy: nothing has gated these observations yet
+        robust = cauchy_weight(errors[n] ** 2, (2 * HUBER) ** 2)  # nothing has gated these observations yet
         for k in range(2):
             for i in range(6):
                 g[at + i] += robust * rows[k, i] * rows[k, RESIDUAL]

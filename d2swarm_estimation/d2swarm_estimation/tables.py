@@ -61,7 +61,7 @@ OBSERVATION = np.dtype(
         ("inverse_range_weight", float),
         # Both are 0 for a camera whose calibration is not refined:
         ("row", float),  # from -0.5 at the top of the image to 0.5 at the bottom
-        ("by_lens", np.float32, (LENS_SIZE, 4)),  # derivatives of the bearing, and of the log of a pixel's angle
+        ("by_lens", np.float32, (LENS_SIZE, 4)),  # Jacobians of the bearing, and of the log of a pixel's angle
     ]
 )
 

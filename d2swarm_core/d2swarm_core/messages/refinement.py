@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Annotated
 
 from d2swarm_core.arrays import Array
-from d2swarm_core.messages.fields import PoseRows, Shape
 from d2swarm_core.lenses import Lens
-from d2swarm_core.rig import Camera, Rig
+from d2swarm_core.messages.fields import PoseRows, Shape
+from d2swarm_core.rig import Rig
 from d2swarm_core.topics import Topic
 
 
@@ -23,7 +23,10 @@ class CameraRefinement:
     readout_s: float
 
     def applied_to(self, rig: Rig) -> Rig:
-        cameras = tuple(replace(camera, lens=stepped_lens(camera.lens, step), T_imu_camera=T) for camera, T, step in zip(rig.cameras, self.T_imu_cameras, self.lens_steps, strict=True))
+        cameras = tuple(
+            replace(camera, lens=stepped_lens(camera.lens, step), T_imu_camera=T)
+            for camera, T, step in zip(rig.cameras, self.T_imu_cameras, self.lens_steps, strict=True)
+        )
         offset_s = rig.camera_time_offset_s + self.time_offset_s
         return replace(rig, cameras=cameras, camera_time_offset_s=offset_s, camera_readout_s=self.readout_s)
 

@@ -7,6 +7,7 @@ import numpy as np
 from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.messages.odometry import Keyframe, Odometry
+from d2swarm_estimation.easing import Easing
 from d2swarm_estimation.imu import GRAVITY_VECTOR, ImuBuffer
 from d2swarm_vins.msckf.filter import Msckf
 from d2swarm_vins.msckf.propagation import Prediction, corrected
@@ -29,16 +30,12 @@ class Belief:
         return corrected(window.odom_poses(window.frames), self.offset[self.msckf.layout.poses(self.msckf.numbers)])
 
 
-class Outputs:
+class Outputs(Easing):
     """The odom frame never jumps: what a teammate corrects is held back, and eased in."""
 
     def __init__(self, session: int, samples: ImuBuffer) -> None:
-        self.session, self._samples, self._t_ns = session, samples, session
-        self.T_odom_estimate = np.eye(4)
-        self._eased = np.zeros(6)  # since the last keyframe
-
-    def hold_back(self, T_before: Array, T_after: Array) -> None:
-        self.T_odom_estimate = self.T_odom_estimate @ T_before @ lie.inverse(T_after)
+        super().__init__(session, _EASING_SPEED, _EASING_TURN_RATE)
+        self.session, self._samples = session, samples
 
     def odometry(self, belief: Belief, prediction: Prediction | None) -> Odometry:
         """At the predicted frame, or else at the newest keyframe."""
@@ -50,7 +47,7 @@ class Outputs:
             P = prediction.transition @ P @ prediction.transition.T + prediction.noise
         t_ns, bias = int(frame["id"]), frame["bias"] + offset[9:]
         estimate = corrected(msckf.window.odom_poses(frame), offset[:6])
-        held_back = self._ease(estimate, t_ns)
+        held_back = self.advance(t_ns, estimate[:3, 3])
         T, force = self.T_odom_estimate @ estimate, self._samples.mean(t_ns - _SMOOTHING_NS, t_ns)[3:] - bias[3:]
         return Odometry(
             t_ns=t_ns,
@@ -71,7 +68,7 @@ class Outputs:
         newest, columns = window.frames[-1], msckf.layout.poses(msckf.numbers[-2:])
         to_body = lie.adjoint(lie.pose(poses[-1, :3, :3].T, np.zeros(3)))
         J = to_body @ step_jacobian(msckf.first_positions[-1] - msckf.first_positions[-2])
-        eased, self._eased = to_body @ self._eased, np.zeros(6)
+        eased = to_body @ self.take_eased()
         T_imu_window, views = lie.inverse(lie.pose(newest["R"], newest["p"])), window.views()[-1]
         is_recent = (window.frames["id"] >= self.session) & (window.frames["id"] < newest["id"])
         order = np.argsort(track_ids)
@@ -86,21 +83,6 @@ class Outputs:
             points=lie.transform(T_imu_window, points[order]).astype(np.float32),
             T_imu_cameras=T_imu_window @ lie.pose(views["R_camera"], views["centre"]),
         )
-
-    def _ease(self, estimate: Array, t_ns: int) -> Array:
-        """Let the published pose come closer to the estimate. Returns the rotation and shift that remain."""
-        dt, self._t_ns = (t_ns - self._t_ns) / NS_PER_S, t_ns
-        position = estimate[:3, 3]
-        turn = lie.so3_log(self.T_odom_estimate[:3, :3].copy())
-        gap = np.array([turn, lie.transform(self.T_odom_estimate, position) - position])
-        if not gap.any():
-            return np.zeros(6)
-        limits = np.array([[_EASING_TURN_RATE], [_EASING_SPEED]]) * dt
-        left = gap * np.maximum(1 - limits / (np.linalg.norm(gap, axis=1, keepdims=True) + 1e-15), 0.0)
-        R = lie.so3_exp(left[0])
-        self.T_odom_estimate = lie.pose(R, position - R @ position + left[1])
-        self._eased += (gap - left).ravel()
-        return left.ravel()
 
 
 def step_jacobian(lever: Array) -> Array:

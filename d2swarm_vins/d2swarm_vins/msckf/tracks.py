@@ -7,6 +7,7 @@ import numpy as np
 from d2swarm_core.arrays import Array, kernel
 from d2swarm_estimation import bundle, reprojection
 from d2swarm_estimation.reprojection import HUBER, RESIDUAL, ROW_SIZE, observation_rows
+from d2swarm_estimation.robust import huber_weight
 from d2swarm_estimation.tables import tangents
 from d2swarm_vins.window.window import Window, positions
 
@@ -95,7 +96,7 @@ def _normal_equations(views: Array, landmarks: Array, observations: Array, indic
     for n in range(len(observations)):
         point = indices[n, 1]
         count = observation_rows(views[indices[n, 0], observations[n].camera], landmarks[point], observations[n], rows)
-        weight = HUBER / max(np.sqrt(rows[0, RESIDUAL] ** 2 + rows[1, RESIDUAL] ** 2), HUBER)
+        weight = huber_weight(rows[0, RESIDUAL] ** 2 + rows[1, RESIDUAL] ** 2, HUBER**2)
         for k in range(count):
             for i in range(3):
                 gradients[point, i, 0] += weight * rows[k, RESIDUAL + 1 + i] * rows[k, RESIDUAL]
