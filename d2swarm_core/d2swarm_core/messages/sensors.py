@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from d2swarm_core.arrays import Array
+from d2swarm_core.messages.health import Health
 from d2swarm_core.rig import Rig
 from d2swarm_core.topics import Topic
 
@@ -14,6 +15,7 @@ class ImuSamples:
     t_ns: Array  # (n,) int64
     gyro: Array  # (n, 3) rad/s
     accel: Array  # (n, 3) m/s², the specific force
+    clipped: Array | None = None  # (n,) bool: an axis is at the end of the accelerometer's range; None if none is
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,5 +39,6 @@ class Scan:
 IMU = Topic("imu", ImuSamples)
 IMAGES = Topic("images", Images)
 SCANS = Topic("scans", Scan)
+INPUT_HEALTH = Topic("input_health", Health)  # not good while the host's checks find the sensors at odds with the rig
 KEYFRAME_IMAGES = Topic("keyframe_images", Images)  # published by the front-end, ahead of their Keyframe
 REFINED_RIG = Topic("refined_rig", Rig)  # published by an estimator that refines the calibration, on finish
