@@ -181,7 +181,7 @@ def topics(*images, **others):
         (topics("/right/image", "/left/image", "/depth/image"), (), ("/left/image", "/right/image")),
         (topics("/c10/image", "/c9/image", "/c9/image/compressed"), (), ("/c9/image", "/c10/image")),
         (topics("/uav2/a/compressed", "/uav2/b", "/uav2/c"), ("/b", "/a"), ("/uav2/b", "/uav2/a/compressed")),
-        (topics("/b", points="PointCloud2"), ("/a", "/b"), ("", "/b")),
+        (topics("/b"), ("/a", "/b"), ("", "/b")),
     ],
 )
 def test_camera_topics(types, named, chosen):

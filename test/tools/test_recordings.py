@@ -69,8 +69,8 @@ def test_missing_parts_are_named_on_opening(removed, words, tmp_path):
 
 @pytest.mark.parametrize("write", [write_folder, write_bag])
 def test_what_would_skip_every_frame_is_refused(write, tmp_path):
-    larger = [sensor | {"resolution": [128, 96]} for sensor in CLIP.sensors]
-    with pytest.raises(InputError, match="it is 64x48, and its calibration is 128x96"):
+    larger = [sensor | {"resolution": [128, 48]} for sensor in CLIP.sensors]
+    with pytest.raises(InputError, match="it is 64x48, and its calibration is 128x48"):
         opened(write(replace(CLIP, sensors=larger), tmp_path / "size"))
     for name, imu_ns in (("early", CLIP.imu_ns - 37 * NS), ("late", CLIP.imu_ns + 37 * NS)):
         with pytest.raises(InputError, match="different clocks"):

@@ -11,6 +11,9 @@ class InputSettings(Section):
     imu_topic: str = ""
     """The IMU's topic. Empty: the one that the calibration names, or the only one."""
 
+    accel_topic: str = ""
+    """The accelerometer's topic, where imu_topic has only the gyro. Empty: found by what the topics hold."""
+
     camera_topics: tuple[str, ...] = ()
     """Image topics, in the order of the calibration's cameras. Empty: those that it names, or the only ones."""
 
@@ -25,3 +28,9 @@ class InputSettings(Section):
 
     accel_unit: Literal["auto", "m/s2", "g"] = "auto"
     """The unit in which the IMU gives its acceleration."""
+
+    infer_point_times: bool = True
+    """Take the times of LiDAR points that have none from their order. Turn it off for a simulator's instant scans."""
+
+    checks: Literal["correct", "warn"] = "correct"
+    """When the data contradict the calibration: correct it, and stop if that cannot be done; or only warn."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from d2swarm_core.arrays import Array
 from d2swarm_core.rig import Rig
 
 
@@ -13,4 +14,5 @@ class Calibration:
     lidar_topic: str = ""
     lidar_time_offset_s: float = 0.0  # a point stamped t was measured at t + offset on the IMU's clock
     has_extrinsics: bool = True  # False where the file has lenses alone; the cameras' poses must then come from TF
+    imu_correction: Array | None = None  # 6x6: true gyro and accelerometer readings from the measured ones
     warnings: tuple[str, ...] = ()  # what had to be assumed or corrected

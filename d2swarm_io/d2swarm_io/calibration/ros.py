@@ -51,9 +51,13 @@ class TransformTree:
         common = next((frame for frame in above_a if frame in above_b), None)
         return None if common is None else inverse(above_a[common]) @ above_b[common]
 
+    def between(self, a: str, b: str) -> Array | None:
+        """T_a_b of two sensors. That they name one frame says nothing of where they are."""
+        return None if a.lstrip("/") == b.lstrip("/") else self.lookup(a, b)
+
     def require(self, imu_frame: str, camera_frame: str) -> Array:
-        T_imu_camera = self.lookup(imu_frame, camera_frame)
-        if T_imu_camera is None or imu_frame.lstrip("/") == camera_frame.lstrip("/"):
+        T_imu_camera = self.between(imu_frame, camera_frame)
+        if T_imu_camera is None:
             known = ", ".join(sorted({*self._parents, *(parent for parent, _ in self._parents.values())})) or "none"
             raise InputError(
                 f"TF has no transform from the IMU's frame '{imu_frame}' to the camera's optical frame "
@@ -92,12 +96,14 @@ def rig_from_ros(
 
 
 def with_lidar(calibration: Calibration, imu_frame: str, lidar_frame: str, tree: TransformTree) -> Calibration:
-    T_imu_lidar, warnings = tree.lookup(imu_frame, lidar_frame), calibration.warnings
+    T_imu_lidar, warnings = tree.between(imu_frame, lidar_frame), calibration.warnings
     if T_imu_lidar is None:
-        T_imu_lidar = np.eye(4)
+        T_imu_lidar, seen = np.eye(4), f"TF has no transform from the IMU's frame '{imu_frame}' to '{lidar_frame}'"
+        if imu_frame.lstrip("/") == lidar_frame.lstrip("/"):
+            seen = f"Both name the frame '{imu_frame}', which Livox's driver also does for sensors that are 5 cm apart"
         warnings += (
-            f"TF has no transform from the IMU's frame '{imu_frame}' to the LiDAR's frame '{lidar_frame}', so they are "
-            "taken to be the same. If they are not, publish it on /tf_static or give a FAST-LIO config with --calib.",
+            f"The LiDAR's place and the IMU's are taken to be the same. {seen}. If they are not, give --calib: "
+            "a FAST-LIO config, `mid360` for that LiDAR, or the file that `d2swarm calibrate` writes.",
         )
     return replace(calibration, rig=replace(calibration.rig, T_imu_lidar=T_imu_lidar), warnings=warnings)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from d2swarm_core.errors import InputError
 from d2swarm_core.settings import Settings
+from d2swarm_io.calibration import Calibration, load_calibration
 from d2swarm_io.recordings import archives
 from d2swarm_io.recordings.bag_source import BagSource
 from d2swarm_io.recordings.bags import bag_files
@@ -20,11 +21,16 @@ _KINDS = "Give a EuRoC or TUM-VI folder (it holds mav0), a bag or its folder, or
 _MAX_WRAPPING = 4
 
 
-def open_recording(spec: str, calib: Path | None, settings: Settings) -> Recording:
-    """Open `REC[@START:END]`: a path, and a slice in seconds from its first frame, which ends just before END."""
+def open_recording(
+    spec: str, calib: Path | Calibration | None, settings: Settings, estimator: str | None = None
+) -> Recording:
+    """Open `REC[@START:END]`: a path, and a slice in seconds from its first frame, which ends just before END.
+
+    Of cameras and a LiDAR, only those are read that the estimator uses.
+    """
     path, times = _parse_spec(spec)
     try:
-        source = _open_source(path, calib, settings)
+        source = _open_source(path, calib, settings, estimator)
         span = source.span(*(times or (0, math.inf)))
     except OSError as error:
         raise InputError(f"Cannot read {error.filename or path}: {error.strerror or error}.") from error
@@ -52,34 +58,31 @@ def _parse_spec(spec: str) -> tuple[Path, tuple[float, float] | None]:
     return Path(place).expanduser(), (start_s, end_s)
 
 
-def _open_source(path: Path, calib: Path | None, settings: Settings) -> Source:
+def _open_source(path: Path, calib: Path | Calibration | None, settings: Settings, estimator: str | None) -> Source:
+    def open_bag(files: list[Path], is_folder: bool) -> Source:
+        given = load_calibration(calib) if isinstance(calib, Path) else calib
+        return BagSource(files, given, settings.inputs, estimator, is_folder)
+
     if not path.exists():
         raise InputError(f"There is no recording at {path}: no such file or folder.")
-    if path.is_dir():
-        return _open_folder(path, path, calib, settings, Path.read_bytes)
-    if path.name.lower().endswith(archives.SUFFIXES):
+    folder = path.parent if path.name == "metadata.yaml" else path
+    read_file: Callable[[Path], bytes] = Path.read_bytes
+    if not folder.is_dir():
+        if not path.is_file() or path.suffix.lower() in (".csv", ".yaml", ".tum", ".txt"):
+            raise InputError(f"{path} is not a recording. {_KINDS}")
+        if not path.name.lower().endswith(archives.SUFFIXES):
+            return open_bag([path], False)
         archive = archives.Archive(path)
-        return _open_folder(archive.folder, path, calib, settings, archive.read)
-    if path.name == "metadata.yaml":
-        return _open_source(path.parent, calib, settings)
-    if not path.is_file() or path.suffix.lower() in (".csv", ".yaml", ".tum", ".txt"):
-        raise InputError(f"{path} is not a recording. {_KINDS}")
-    return BagSource([path], calib, settings.inputs)
-
-
-def _open_folder(
-    folder: Path, given: Path, calib: Path | None, settings: Settings, read_file: Callable[[Path], bytes]
-) -> Source:
-    """Look through the single folders in which archives wrap their content."""
-    for _ in range(_MAX_WRAPPING):
+        folder, read_file = archive.folder, archive.read
+    for _ in range(_MAX_WRAPPING):  # archives wrap their content in single folders
         if mav0 := sensor_folder(folder):
             return FolderSource(mav0, calib, read_file)
         if files := bag_files(folder):
-            return BagSource(files, calib, settings.inputs)
+            return open_bag(files, not files[0].name.lower().endswith((".bag", ".active")))
         inside = sorted(each for each in folder.iterdir() if not each.name.startswith((".", "__MACOSX")))
         folders = [each for each in inside if each.is_dir()]
         if len(folders) != 1:
             break
         folder = folders[0]
     names = ", ".join(each.name for each in inside[:8]) or "nothing"
-    raise InputError(f"{given} is not a recording: it holds {names}. {_KINDS}")
+    raise InputError(f"{path} is not a recording: it holds {names}. {_KINDS}")

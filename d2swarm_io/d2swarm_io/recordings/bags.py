@@ -19,6 +19,7 @@ from d2swarm_core.errors import InputError
 from d2swarm_io.recordings.salvage import Record, has_write_ahead_log, salvage_mcap, salvage_ros1, salvage_sqlite
 from d2swarm_io.recordings.unpacking import ZSTD_MAGIC, decompress, unpacked_zstd
 from d2swarm_io.streams.faults import Faults
+from d2swarm_io.streams.imu_messages import PX4_TYPE, read_px4
 
 BAG_NAME = re.compile(r"(?!\.)(.*?)(?:_(\d+))?\.(?:bag(?:\.active)?|(?:mcap|db3)(?:\.zstd)?)", re.IGNORECASE)
 _SALVAGERS = {b"#ROSBAG": salvage_ros1, b"\x89MCAP0\r": salvage_mcap, b"SQLite ": salvage_sqlite}
@@ -140,6 +141,8 @@ class Bag:
             if self._is_ros1:
                 return store.deserialize_ros1(record.data, name)
             data = decompress(record.data, "zstd") if record.data.startswith(ZSTD_MAGIC) else record.data
+            if name == PX4_TYPE:
+                return read_px4(data)
             if name == "sensor_msgs/msg/Range":  # Humble's lacks the last field
                 with suppress(SerdeError):
                     return store.deserialize_cdr(bytes(data) + bytes(4), name)

@@ -12,11 +12,12 @@ import numpy as np
 from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.errors import InputError
 from d2swarm_core.files import find
-from d2swarm_io.calibration import euroc, load_calibration, require_extrinsics
-from d2swarm_io.recordings.source import BORDER_S, IMU, OVERRUN_NS, Raw, Source, Span, frames_among, stretch
+from d2swarm_io.calibration import Calibration, euroc, load_calibration, require_extrinsics
+from d2swarm_io.recordings.source import BORDER_S, OVERRUN_NS, Source, Span, frames_among, stretch
 from d2swarm_io.recordings.tables import Table, to_float
 from d2swarm_io.streams.faults import Faults
 from d2swarm_io.streams.imu import Sample
+from d2swarm_io.streams.reader import IMU, Raw
 
 _GYRO_NAMES = [rf"^(w|g|.*gyr|.*omega|.*angular_vel)[a-z_. ]*?{axis}\b" for axis in "xyz"]
 _ACCEL_NAMES = [rf"^(a(?!ng)|.*acc)[a-z_. ]*?{axis}\b" for axis in "xyz"]
@@ -31,7 +32,9 @@ def sensor_folder(folder: Path) -> Path | None:
 
 
 class FolderSource(Source):
-    def __init__(self, mav0: Path, calib: Path | None, read_file: Callable[[Path], bytes] = Path.read_bytes) -> None:
+    def __init__(
+        self, mav0: Path, calib: Path | Calibration | None, read_file: Callable[[Path], bytes] = Path.read_bytes
+    ) -> None:
         self._read_file = read_file
         self._cameras = euroc.camera_folders(mav0)
         if not self._cameras:
@@ -78,14 +81,15 @@ class FolderSource(Source):
             raise InputError(f"{self._imu.path} has no row of six plain numbers after its stamp. The first is {cells}.")
         return samples
 
-    def _load_calibration(self, mav0: Path, calib: Path | None) -> None:
+    def _load_calibration(self, mav0: Path, calib: Path | Calibration | None) -> None:
         """Pair each camera's folder with its calibration. A camera that only one side has is left out."""
         numbers = sorted(self._cameras)
+        given, calib = (calib, Path("the calibration")) if isinstance(calib, Calibration) else (None, calib)
         path = calib or (mav0 if euroc.matches(mav0) else find(mav0, "../dso/camchain.yaml"))
         if path is None:
             raise InputError(f"{mav0} has no calibration: cam0/sensor.yaml is missing. Give one with --calib.")
-        self.calibration = require_extrinsics(load_calibration(path), path)
-        rig = self.calibration.rig
+        self.calibration = require_extrinsics(given or load_calibration(path), path)
+        rig = replace(self.calibration.rig, T_imu_lidar=None)
         if not rig.cameras:
             raise InputError(f"{path} describes no camera, and {mav0} is a camera recording. Give another --calib.")
         calibrated = dict(zip(numbers, rig.cameras, strict=False) if path == mav0 else enumerate(rig.cameras))
@@ -96,8 +100,8 @@ class FolderSource(Source):
             self.warnings.append(f"{path} describes {len(used)} of the {len(numbers)} cameras; only those are used.")
         self._cameras = {number: self._cameras[number] for number in used}
         if used != [0]:  # a single stream may hold all cameras side by side
-            cameras = tuple(calibrated[number] for number in used)
-            self.calibration = replace(self.calibration, rig=replace(rig, cameras=cameras))
+            rig = replace(rig, cameras=tuple(calibrated[number] for number in used))
+        self.calibration = replace(self.calibration, rig=rig)
 
     def _listing(self, folder: Path) -> list[tuple[int, str]]:
         """Stamp and file name of each image, in time order."""

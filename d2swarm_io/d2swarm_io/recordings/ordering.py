@@ -1,7 +1,6 @@
 """Puts IMU samples and frames, which were recorded in any order, into the order of their stamps."""
 
-from bisect import bisect_right
-from collections import deque
+from bisect import bisect_right, insort
 from collections.abc import Iterable, Iterator
 
 from d2swarm_core.arrays import NS_PER_S
@@ -14,18 +13,26 @@ _BATCH_NS = 49_500_000
 _IMU_MISSING_NS = 100_000_000
 
 
-def in_time_order(checked: Iterable[Sample | Images | Scan], faults: Faults) -> Iterator[ImuSamples | Images | Scan]:
-    """Hold each frame until the IMU has reached it, and the IMU until the next frame, but neither for ever."""
+def in_time_order(
+    checked: Iterable[Sample | Images | Scan], faults: Faults, kinds: int = 1
+) -> Iterator[ImuSamples | Images | Scan]:
+    """Hold each frame until the IMU and all `kinds` of frame have reached it, and the IMU until the next frame.
+
+    Nothing is held for ever.
+    """
     imu = _ImuQueue(faults)
-    frames: deque[Images | Scan] = deque()
+    frames: list[Images | Scan] = []
+    newest_ns: dict[type, int] = {}
     for item in checked:
         if isinstance(item, tuple):
             imu.add(item)
         else:
-            frames.append(item)
-        while frames and (frames[0].t_ns <= imu.newest_ns or frames[-1].t_ns - frames[0].t_ns > MAX_WAIT_NS):
+            insort(frames, item, key=lambda frame: frame.t_ns)
+            newest_ns[type(item)] = item.t_ns
+        reached_ns = min(imu.newest_ns, *newest_ns.values()) if len(newest_ns) >= max(kinds, 1) else -1
+        while frames and (frames[0].t_ns <= reached_ns or frames[-1].t_ns - frames[0].t_ns > MAX_WAIT_NS):
             yield from imu.ahead_of(frames[0].t_ns)
-            yield frames.popleft()
+            yield frames.pop(0)
         if imu.held_ns > 3 * MAX_WAIT_NS:
             yield from imu.until(imu.newest_ns - 2 * MAX_WAIT_NS)
     for frame in frames:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from itertools import islice
 
@@ -12,13 +13,15 @@ from d2swarm_core.errors import InputError
 from d2swarm_core.messages.sensors import Images, ImuSamples, Scan
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings.inputs import InputSettings
+from d2swarm_io.calibration import Calibration
 from d2swarm_io.recordings.ordering import MAX_WAIT_NS, in_time_order
-from d2swarm_io.recordings.source import IMU, LIDAR, OVERRUN_NS, Source, Span
+from d2swarm_io.recordings.source import OVERRUN_NS, Source, Span
 from d2swarm_io.recordings.truth import read_poses
-from d2swarm_io.streams.cameras import SYNC_TOLERANCE_NS, CameraSynchroniser, split_image
-from d2swarm_io.streams.faults import Faults, seconds
+from d2swarm_io.streams.cameras import CameraSynchroniser, pairing_tolerance_ns, scaled_to, split_image
+from d2swarm_io.streams.faults import PERMANENT, Faults, seconds
 from d2swarm_io.streams.images import ImageDecoder
 from d2swarm_io.streams.imu import ImuGuard, Sample
+from d2swarm_io.streams.reader import IMU, LIDAR
 from d2swarm_io.streams.stamps import StampGuard
 
 _IMU_MARGIN_NS = 100_000_000
@@ -32,7 +35,7 @@ class Recording:
     def __init__(self, name: str, source: Source, span: Span, is_slice: bool, settings: InputSettings) -> None:
         self.name, self.source, self.is_slice, self._settings = name, source, is_slice, settings
         self.start_ns, self.end_ns, self.frame_count = span
-        self.rig: Rig = source.calibration.rig
+        self.calibration = source.calibration
         self.has_ranges = source.has_ranges
         self.faults = Faults()  # of the latest call of `messages`
         self._warnings = [*source.calibration.warnings, *source.warnings]
@@ -41,6 +44,20 @@ class Recording:
         self._check_length()
         self._check_imu(survey)
         self._check_cameras()
+
+    @property
+    def rig(self) -> Rig:
+        return self.calibration.rig
+
+    def recalibrated(self, calibration: Calibration) -> "Recording":
+        """The same frames under another calibration of the same sensors."""
+        other, moved_s = copy(self), calibration.lidar_time_offset_s - self.calibration.lidar_time_offset_s
+        other.source = copy(self.source)
+        other.calibration = other.source.calibration = calibration
+        if not self.rig.cameras:  # scans are stamped on the IMU's clock
+            moved_ns = round(moved_s * NS_PER_S)
+            other.start_ns, other.end_ns = self.start_ns + moved_ns - 1, self.end_ns + moved_ns + 1
+        return other
 
     @property
     def skipped(self) -> dict[str, int]:
@@ -56,13 +73,17 @@ class Recording:
         """Stamps in ns and poses (n, 4, 4) of the IMU, over the whole recording. For the report only."""
         return read_poses(self.source.truth_file) if self.source.truth_file else None
 
+    def imu_pose_in(self, frame: str) -> Array | None:
+        """T_frame_imu, if the recording's TF joins the two."""
+        return self.source.imu_pose_in(frame)
+
     def messages(self, start_ns: int | None = None) -> Iterator[ImuSamples | Images | Scan]:
         """Everything from `start_ns` on, in time order. IMU samples up to a frame's stamp come before that frame.
 
         The IMU starts a little before the first frame and ends a little after the last.
         """
-        self.faults = Faults()
-        return in_time_order(self._checked(max(self.start_ns, start_ns or 0)), self.faults)
+        self.faults, kinds = Faults(), bool(self.rig.cameras) + (self.rig.T_imu_lidar is not None)
+        return in_time_order(self._checked(max(self.start_ns, start_ns or 0)), self.faults, kinds)
 
     def ranges(self, start_ns: int | None = None) -> Iterator[tuple[int, float]]:
         """The stamp and the distance in metres of each UWB range to the other drone, in time order."""
@@ -74,16 +95,17 @@ class Recording:
                 self.faults.note("uwb: no distance", f"uwb: the range at {seconds(t_ns)} is {distance_m}; skipped.")
 
     def _checked(self, start_ns: int) -> Iterator[Sample | Images | Scan]:
-        imu = ImuGuard(self._settings, self.faults)
+        imu = ImuGuard(self._settings, self.faults, self.calibration.imu_correction)
         imu.learn_units(self._imu_survey)
         cameras = CameraSynchroniser(self.rig.cameras, self.faults, MAX_WAIT_NS)
         imu_start_ns, imu_end_ns = self._imu_stretch(start_ns)
+        near_ns = pairing_tolerance_ns((self.end_ns - self.start_ns) // max(self.frame_count - 1, 1))
         for sensor, t_ns, content in self.source.read(imu_start_ns, imu_end_ns, self.faults):
             if sensor == IMU:
                 yield from (sample for sample in imu.add(t_ns, content) if imu_start_ns <= sample[0] <= imu_end_ns)
             elif sensor == LIDAR:
                 yield from [content] if start_ns <= t_ns <= self.end_ns else []
-            elif start_ns - SYNC_TOLERANCE_NS <= t_ns <= self.end_ns + SYNC_TOLERANCE_NS:
+            elif start_ns - near_ns <= t_ns <= self.end_ns + near_ns:
                 yield from cameras.add(sensor, t_ns, content)
             elif not start_ns - 3 * OVERRUN_NS < t_ns < self.end_ns + 3 * OVERRUN_NS:
                 text = f"cam{sensor}: the stamp {seconds(t_ns)} is far from the others; skipped."
@@ -121,14 +143,18 @@ class Recording:
             )
 
     def _check_cameras(self) -> None:
-        """Refuse now what would otherwise skip every frame, and leave out cameras that were not recorded."""
+        """Refuse what would otherwise skip every frame, fit the cameras to scaled images, and leave out absent ones."""
         faults, seen, tried = Faults(), set(), 0
         cameras = self.rig.cameras
         for sensor, t_ns, content in self.source.read(self.start_ns, self.end_ns, faults) if cameras else ():
             if sensor >= 0:
                 tried += 1
                 try:
-                    seen |= set(split_image(ImageDecoder().decode(content), cameras, sensor))
+                    image = ImageDecoder().decode(content)
+                    if sensor not in seen:
+                        cameras, note = scaled_to(image, cameras, sensor)
+                        self._warnings += [f"{note} {PERMANENT}"] if note else []
+                    seen |= set(split_image(image, cameras, sensor))
                 except InputError as error:
                     faults.note(f"cam{sensor}", f"cam{sensor}'s image at {seconds(t_ns)} cannot be used: {error}.")
             if len(seen) == len(cameras) or tried >= _FRAMES_TRIED_AT_OPEN * len(cameras):
@@ -136,5 +162,6 @@ class Recording:
         if cameras and not seen:
             raise InputError(f"{self.name}: {' '.join(faults.summary().values()) or 'there are no images.'}")
         if seen == {0} and self.source.camera_streams == 1 and len(cameras) > 1:
-            self.rig = replace(self.rig, cameras=cameras[:1])
             self._warnings.append(f"The calibration has {len(cameras)} cameras, and the recording has only the first.")
+            cameras = cameras[:1]
+        self.calibration = replace(self.calibration, rig=replace(self.rig, cameras=cameras))

@@ -5,27 +5,21 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from itertools import dropwhile
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
-from d2swarm_core.arrays import NS_PER_S
+from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_io.calibration import Calibration
-from d2swarm_io.streams.cameras import SYNC_TOLERANCE_NS
+from d2swarm_io.streams.cameras import SYNC_TOLERANCE_NS, pairing_tolerance_ns
 from d2swarm_io.streams.faults import Faults
 from d2swarm_io.streams.imu import Sample
+from d2swarm_io.streams.reader import Raw
 from d2swarm_io.streams.stamps import LONGEST_FIRST_STEP_NS, StampGuard
 
-IMU, LIDAR = -1, -2  # cameras are numbered from 0
 BORDER_S = 1e-3  # stamps jitter, and a frame on the border belongs to the slice that starts there
 OVERRUN_NS = 2 * NS_PER_S  # by which one stream may have been recorded later than another
 _OVERRUN_ITEMS = 20
 
 _Stamped = TypeVar("_Stamped")
-
-
-class Raw(NamedTuple):
-    sensor: int
-    t_ns: int
-    content: Any  # an IMU reading, an undecoded image, or a Scan
 
 
 class Span(NamedTuple):
@@ -40,14 +34,15 @@ def frames_among(exposures: Iterable[tuple[int, int, int]]) -> Iterator[tuple[in
     """From the sensor, stamp and place of every image or scan: the stamp and place of each frame that will pass."""
     guards: dict[int, StampGuard[int]] = defaultdict(lambda: StampGuard("", Faults()))
     first: tuple[int, int] | None = None
-    last_ns, has_begun = -(2**62), False
+    last_ns, last_sensor, has_begun = -(2**62), 0, False
     for sensor, stamp, where in exposures:
         for t_ns, place in guards[sensor].add(stamp, where):
+            near_ns = SYNC_TOLERANCE_NS if sensor == last_sensor else pairing_tolerance_ns(guards[sensor].period_ns)
             if not has_begun and abs(t_ns - last_ns) > LONGEST_FIRST_STEP_NS:
-                first, last_ns = (t_ns, place), t_ns
-            elif t_ns > last_ns + SYNC_TOLERANCE_NS:
+                first, last_ns, last_sensor = (t_ns, place), t_ns, sensor
+            elif t_ns > last_ns + near_ns:
                 yield from [first] if first and not has_begun else []
-                last_ns, has_begun = t_ns, True
+                last_ns, last_sensor, has_begun = t_ns, sensor, True
                 yield t_ns, place
     yield from [first] if first and not has_begun else []
 
@@ -72,6 +67,10 @@ class Source(ABC):
     has_ranges: bool
     truth_file: Path | None
     warnings: list[str]
+
+    def imu_pose_in(self, frame: str) -> Array | None:
+        """T_frame_imu, where there is TF."""
+        return None
 
     @abstractmethod
     def span(self, start_s: float, end_s: float) -> Span | None:

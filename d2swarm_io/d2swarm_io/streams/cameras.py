@@ -1,8 +1,9 @@
 """Gathers the cameras' images into one set for each exposure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import cv2
 import numpy as np
 
 from d2swarm_core.arrays import Array
@@ -13,14 +14,52 @@ from d2swarm_io.streams.faults import Faults, seconds
 from d2swarm_io.streams.images import ImageDecoder
 from d2swarm_io.streams.stamps import StampGuard
 
-SYNC_TOLERANCE_NS = 5_000_000
+SYNC_TOLERANCE_NS = 5_000_000  # stamps this near are one exposure beyond doubt
+_PAIRED_SHARE, _LONGEST_PERIOD_NS, _USUAL_PERIOD_NS = 0.45, 100_000_000, 50_000_000
+STAMPS_DIFFER = "stamps differ"
 _MISSES_OF_A_DROPOUT = 5
 
 
 @dataclass
 class _Exposure:
-    t_ns: int
+    stamps_ns: dict[int, int]  # by camera
     images: list[Array | None]
+
+    @property
+    def t_ns(self) -> int:
+        return self.stamps_ns[min(self.stamps_ns)]
+
+
+def pairing_tolerance_ns(period_ns: int) -> int:
+    """Images of two cameras are one exposure when no other pairing is nearer. The period is 0 while it is unknown."""
+    return max(SYNC_TOLERANCE_NS, round(_PAIRED_SHARE * min(period_ns or _USUAL_PERIOD_NS, _LONGEST_PERIOD_NS)))
+
+
+def scaled_to(image: Array, cameras: tuple[Camera, ...], index: int) -> tuple[tuple[Camera, ...], str]:
+    """The cameras, fitted to an image of stream `index` that was scaled since the calibration, and a warning if so.
+
+    Cameras of that one's size are taken to be scaled alike. An image of another shape was cropped, and changes nothing.
+    """
+    height, given = image.shape[0], cameras[index]
+    scale = height / given.height
+    widths = [image.shape[1], *([image.shape[1] // len(cameras)] if index == 0 else [])]
+    width = next((width for width in widths if abs(width - scale * given.width) <= max(scale, 1)), 0)
+    if scale == 1 or width < 16:
+        return cameras, ""
+    size = given.width, given.height
+    fitted = tuple(_resized(each, width, height) if (each.width, each.height) == size else each for each in cameras)
+    return fitted, (
+        f"cam{index}'s images are {width}x{height}, and its calibration is {given.width}x{given.height}. They have one "
+        "shape, so they are taken as scaled, not cropped, and the intrinsics are scaled too."
+    )
+
+
+def _resized(camera: Camera, width: int, height: int) -> Camera:
+    lens, x, y = camera.lens, width / camera.width, height / camera.height
+    # A pixel's centre is its coordinate, so the image's corner is at -0.5.
+    lens = replace(lens, fx=x * lens.fx, fy=y * lens.fy, cx=x * (lens.cx + 0.5) - 0.5, cy=y * (lens.cy + 0.5) - 0.5)
+    mask = None if camera.mask is None else cv2.resize(camera.mask, (width, height), interpolation=cv2.INTER_NEAREST)
+    return replace(camera, lens=lens, width=width, height=height, mask=mask)
 
 
 def split_image(image: Array, cameras: tuple[Camera, ...], index: int) -> dict[int, Array]:
@@ -43,7 +82,7 @@ class CameraSynchroniser:
         self._newest_ns = [-1] * len(cameras)
         self._misses = [0] * len(cameras)
         self._open: list[_Exposure] = []
-        self._passed_ns = -(2**62)
+        self._passed = _Exposure({0: -(2**62)}, [])
 
     def add(self, index: int, t_ns: int, source: Any) -> list[Images]:
         """Take what `ImageDecoder.decode` takes, from camera `index`; return the sets that are ready."""
@@ -64,26 +103,34 @@ class CameraSynchroniser:
         self._newest_ns[index] = t_ns
         if self._misses[index] >= _MISSES_OF_A_DROPOUT:
             self._misses[index] = 0
-        if t_ns <= self._passed_ns + SYNC_TOLERANCE_NS:
+        near_ns = pairing_tolerance_ns(self._stamps[index].period_ns)
+        if t_ns <= self._passed.t_ns + (SYNC_TOLERANCE_NS if index in self._passed.stamps_ns else near_ns):
             self._note(index, "late image", f"the image at {seconds(t_ns)} came too late for its set; skipped")
             return
-        exposure = next((each for each in self._open if abs(each.t_ns - t_ns) <= SYNC_TOLERANCE_NS), None)
+        free = (each for each in self._open if index not in each.stamps_ns and abs(each.t_ns - t_ns) <= near_ns)
+        exposure = next(free, None)
         if exposure is None:
-            exposure = _Exposure(t_ns, [None] * len(self._cameras))
-            self._open = sorted([*self._open, exposure], key=lambda each: each.t_ns)
-        if index == 0:
-            exposure.t_ns = t_ns
-        exposure.images[index] = image
+            exposure = _Exposure({}, [None] * len(self._cameras))
+            self._open.append(exposure)
+        exposure.stamps_ns[index], exposure.images[index] = t_ns, image
+        self._open.sort(key=lambda each: each.t_ns)
 
     def _release(self, everything: bool) -> list[Images]:
         ready = []
         while self._open and (everything or not self._is_worth_waiting(self._open[0])):
             exposure = self._open.pop(0)
-            if not self._is_out_of_step(exposure):
+            if exposure.t_ns > self._passed.t_ns and not self._is_out_of_step(exposure):
                 self._count_misses(exposure)
-                self._passed_ns = exposure.t_ns
+                self._compare_stamps(exposure)
+                self._passed = exposure
                 ready.append(Images(exposure.t_ns, tuple(exposure.images)))
         return ready
+
+    def _compare_stamps(self, exposure: _Exposure) -> None:
+        for index, t_ns in exposure.stamps_ns.items():
+            if abs(lag_ns := t_ns - exposure.t_ns) > SYNC_TOLERANCE_NS:
+                text = f"its stamp is {lag_ns / 1e6:+.0f} ms from cam{min(exposure.stamps_ns)}'s; taken as one exposure"
+                self._note(index, STAMPS_DIFFER, text)
 
     def _is_worth_waiting(self, exposure: _Exposure) -> bool:
         return self._open[-1].t_ns - exposure.t_ns < self._max_wait_ns and any(
@@ -93,9 +140,9 @@ class CameraSynchroniser:
 
     def _is_out_of_step(self, exposure: _Exposure) -> bool:
         """Whether it falls between two exposures of the first camera, rather than in the place of a missing one."""
-        index = next(index for index, image in enumerate(exposure.images) if image is not None)
-        lag_ns = exposure.t_ns - self._passed_ns
-        if index == 0 or lag_ns > self._stamps[index].period_ns - SYNC_TOLERANCE_NS:
+        index, lag_ns = min(exposure.stamps_ns), exposure.t_ns - self._passed.t_ns
+        period_ns = self._stamps[index].period_ns
+        if index == 0 or lag_ns > period_ns - pairing_tolerance_ns(period_ns):
             return False
         self._note(index, "out of step", f"its images are {lag_ns / 1e6:.0f} ms after cam0's, not with them; skipped")
         return True

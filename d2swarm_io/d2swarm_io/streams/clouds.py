@@ -1,20 +1,25 @@
 """Point clouds as drivers send them, turned into scans with a time for each point."""
 
-from collections import Counter
+from collections import Counter, deque
 from operator import attrgetter
+from statistics import median
 from typing import Any
 
 import numpy as np
 
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.errors import InputError
+from d2swarm_core.limits import MAX_SCAN_POINTS
 from d2swarm_core.messages.sensors import Scan
+from d2swarm_io.streams.faults import Faults
+from d2swarm_io.streams.point_times import sweep_shares
 
 _TIME_FIELDS = ("t", "time", "timestamp", "offset_time", "time_offset", "time_stamp", "timestamps", "stamps")
 _REFLECTIVITY_FIELDS = ("reflectivity", "intensity")  # Ouster has both, and only the first is calibrated
 _FIELD_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8"}
 _UNITS_S = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
 _LONGEST_SWEEP_S = 1.0
+_USUAL_SWEEP_S = 0.1
 _MOST_FAR_BEHIND = 5
 _LIVOX_POINT = np.dtype([("x", "f4"), ("y", "f4"), ("z", "f4"), ("reflectivity", "f4"), ("offset_time", "f8")])
 
@@ -26,12 +31,14 @@ class CloudDecoder:
     the points' times were understood.
     """
 
-    def __init__(self, time_offset_s: float = 0.0) -> None:
+    def __init__(self, time_offset_s: float = 0.0, infers_times: bool = True) -> None:
         """A point stamped t was measured at t + `time_offset_s` on the IMU's clock."""
         self.counts: Counter[str] = Counter()
         self.warnings: list[str] = []
         self.timing = "not known yet"
         self._time_offset_ns = round(time_offset_s * NS_PER_S)
+        self._infers_times = infers_times
+        self._periods_s: deque[float] = deque(maxlen=5)
         self._unit_votes: Counter[str] = Counter()
         self._last_ns: int | None = None
         self._far_behind = 0  # scans in a row
@@ -58,6 +65,10 @@ class CloudDecoder:
             return self._skip("empty scans")
 
         seconds = self._seconds_after_stamp(times[kept], time_field, stamp_ns)
+        if seconds is None:
+            is_image = message.width > message.height > 1 if hasattr(message, "height") else False
+            columns = kept % message.width / (message.width - 1) if is_image else None
+            seconds = self._inferred_seconds(points[kept], columns, time_field, float(np.ptp(times[kept])))
         end_s = float(seconds.max())
         t_ns = stamp_ns + round(end_s * NS_PER_S) + self._time_offset_ns
         if not self._advances(t_ns):
@@ -71,6 +82,8 @@ class CloudDecoder:
         self._far_behind = self._far_behind + 1 if back_ns > NS_PER_S else 0
         if back_ns >= 0 and self._far_behind <= _MOST_FAR_BEHIND:
             return False
+        if _USUAL_SWEEP_S / 10 < -back_ns / NS_PER_S <= _LONGEST_SWEEP_S:
+            self._periods_s.append(-back_ns / NS_PER_S)
         self._last_ns, self._far_behind = t_ns, 0
         return True
 
@@ -82,13 +95,13 @@ class CloudDecoder:
             self.counts["NaN points"] += int(np.count_nonzero(~finite))
         return np.flatnonzero(finite & (squared_range > 0))
 
-    def _seconds_after_stamp(self, times: Array, field: str | None, stamp_ns: int) -> Array:
+    def _seconds_after_stamp(self, times: Array, field: str | None, stamp_ns: int) -> Array | None:
         span = float(np.ptp(times))
         if span > 0:  # The units are a thousand apart, so one alone gives a sweep a likely length.
             self._unit_votes[next((u for u, s in _UNITS_S.items() if span * s <= _LONGEST_SWEEP_S), "")] += 1
         unit = self._unit_votes.most_common(1)[0][0] if self._unit_votes else ""
         if not unit or span * _UNITS_S[unit] > _LONGEST_SWEEP_S:
-            return self._without_times(len(times), field, span)
+            return None
 
         seconds, stamp_s = times * _UNITS_S[unit], stamp_ns / NS_PER_S
         first, last = float(seconds.min()), float(seconds.max())
@@ -104,17 +117,27 @@ class CloudDecoder:
         self.timing = f"'{field}', in {unit} {'after the stamp' if relative else 'since the epoch'}"
         return seconds if relative else seconds - stamp_s
 
-    def _without_times(self, count: int, field: str | None, span: float) -> Array:
+    def _inferred_seconds(self, points: Array, columns: Array | None, field: str | None, span: float) -> Array:
+        """The stamp is taken for the sweep's end. If it is its start, that shows as a time offset."""
+        if not self._infers_times:
+            self.timing = "none"
+            return np.zeros(len(points))
         if field is None:
             cause = f"The cloud has no per-point time (a field named one of: {', '.join(_TIME_FIELDS)})"
         else:
             cause = f"The points' field '{field}' {'spans more than a sweep' if span else 'is the same for all'}"
-        self.timing = "none"
+        fix = "Set the driver to send each point's time (for RoboSense, the point type XYZIRT)."
+        shares = sweep_shares(points, columns)
+        if shares is None:
+            self.timing = "none"
+            self._warn(f"{cause}, and their order shows none. Fast flight and turns smear the map and add drift. {fix}")
+            return np.zeros(len(points))
+        self.timing = "their order and azimuth"
         self._warn(
-            f"{cause}. Motion during a sweep cannot be undone, so fast flight and turns smear the map and add drift. "
-            "Set the driver to send each point's time (for RoboSense, the point type XYZIRT)."
+            f"{cause}, so times are taken from the points' order and azimuth. {fix} If all points are measured at one "
+            "instant, as in a simulator, set inputs.infer_point_times=false."
         )
-        return np.zeros(count)
+        return (shares - shares.max()) * (median(self._periods_s) if self._periods_s else _USUAL_SWEEP_S)
 
     def _reflectivity(self, cloud: Array, kept: Array) -> Array:
         field = _first_field(cloud, _REFLECTIVITY_FIELDS)
@@ -130,6 +153,20 @@ class CloudDecoder:
     def _warn(self, text: str) -> None:
         if text not in self.warnings:
             self.warnings.append(text)
+
+
+def decode_cloud(decoder: CloudDecoder, message: Any, faults: Faults) -> Scan | None:
+    """Decode, and enter what the decoder skipped or assumed among the faults."""
+    size = len(message.points) if hasattr(message, "points") else message.width * message.height
+    if size > MAX_SCAN_POINTS:
+        raise InputError(f"A scan has {size} points, over the limit of {MAX_SCAN_POINTS}. Is this the LiDAR's topic?")
+    warnings, counts = len(decoder.warnings), decoder.counts.copy()
+    scan = decoder.decode(message)
+    for number, text in enumerate(decoder.warnings[warnings:], warnings):
+        faults.note(f"lidar: assumption {number + 1}", text)
+    for reason in decoder.counts - counts if scan is None else ():
+        faults.note(f"lidar: {reason}", f"lidar: skipped {reason}.")
+    return scan
 
 
 def _first_field(cloud: Array, names: tuple[str, ...]) -> str | None:

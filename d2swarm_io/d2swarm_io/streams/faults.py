@@ -2,6 +2,8 @@
 
 from collections import Counter
 
+PERMANENT = "To make that permanent, run `d2swarm doctor` with --out FILE, and from then on give --calib FILE."
+
 
 class Faults:
     """Counts faults by kind, such as "imu: repeated stamp", and keeps the words of the first of each."""

@@ -1,6 +1,6 @@
 """Live sensor data in the order that components expect, with a bounded delay."""
 
-from bisect import bisect_left
+from bisect import bisect_left, insort
 from collections import deque
 
 from d2swarm_core.messages.sensors import Images, ImuSamples, Scan
@@ -16,7 +16,7 @@ class FrameQueue:
     """A frame leaves after its IMU samples, when the estimator has room. Old frames are dropped; samples never."""
 
     def __init__(self, frame_offset_ns: int = 0) -> None:
-        """A frame stamped t was taken at t + `frame_offset_ns` on the IMU's clock."""
+        """An image stamped t was taken at t + `frame_offset_ns` on the IMU's clock. Scans are on that clock."""
         self.passed = self.dropped = 0
         self._offset_ns = frame_offset_ns
         self._samples: list[Sample] = []
@@ -30,13 +30,18 @@ class FrameQueue:
     def has_frames(self) -> bool:
         return bool(self._frames)
 
+    @property
+    def backlog(self) -> int:
+        """Frames in work, and those that wait for nothing else."""
+        return len(self._in_work) + sum(self._taken_ns(frame) <= (self._imu_ns or -1) for frame in self._frames)
+
     def add_samples(self, samples: list[Sample]) -> None:
         if samples:
             self._samples += samples
             self._imu_ns = samples[-1][0]
 
     def add_frame(self, frame: Images | Scan) -> None:
-        self._frames.append(frame)
+        insort(self._frames, frame, key=lambda each: each.t_ns)
         if len(self._frames) > _WAITING_FRAMES:
             self._frames.popleft()
             self.dropped += self._has_begun  # until the estimator takes frames, none is missed
@@ -53,7 +58,7 @@ class FrameQueue:
         while self._in_work and wall_s - self._in_work[0][1] > _WORK_EXPIRES_S:
             self._in_work.popleft()
         if self._frames and len(self._in_work) < _FRAMES_IN_WORK:
-            taken_ns = self._frames[0].t_ns + self._offset_ns
+            taken_ns = self._taken_ns(self._frames[0])
             if taken_ns <= self._imu_ns or len(self._frames) == _WAITING_FRAMES:  # the IMU may have stopped
                 self.passed += 1
                 self._in_work.append((self._frames[0].t_ns, wall_s))
@@ -61,6 +66,9 @@ class FrameQueue:
         if self._samples and self._imu_ns - self._samples[0][0] > _IMU_HELD_NS:
             return [*self._samples_reaching(self._imu_ns - _IMU_HELD_NS // 2)]
         return []
+
+    def _taken_ns(self, frame: Images | Scan) -> int:
+        return frame.t_ns + (0 if isinstance(frame, Scan) else self._offset_ns)
 
     def _samples_reaching(self, t_ns: int) -> list[ImuSamples]:
         """Up to the first one at or after the stamp, so that an estimator need not wait for the next frame."""

@@ -84,6 +84,7 @@ def _unpack(message: Any) -> Array:
 
 def _decompress(data: bytes, format_name: str) -> Array:
     grey = decompress(data, format_name)
-    if pattern := re.match(r"bayer_(rggb|bggr|gbrg|grbg)", format_name):
+    # After "compressed", image_transport names the encoding to which it has converted the image, if it has.
+    if pattern := re.match(r"bayer_(rggb|bggr|gbrg|grbg)(?!.*compressed +(mono|bgr|rgb))", format_name):
         return cv2.cvtColor(grey, _TO_GREY[pattern[0]][1])
     return grey

@@ -2,11 +2,15 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from difflib import SequenceMatcher
 
+from d2swarm_core.drone import sensors_used
 from d2swarm_core.errors import InputError
 from d2swarm_core.settings.inputs import InputSettings
 from d2swarm_io.calibration.description import Calibration
+from d2swarm_io.streams.imu_messages import PX4_TYPE
 
 # Pictures and clouds that drivers compute from something else.
 _DERIVED_IMAGE = re.compile(r"depth|disparity|confidence|mask|(range|signal|nearir|reflec)2?_image", re.IGNORECASE)
@@ -18,44 +22,82 @@ class SensorTopics:
     imu: str
     cameras: tuple[str, ...] = ()  # in the rig's order; empty text where a calibrated camera has no topic
     lidar: str = ""
+    accel: str = ""  # where `imu` has only the gyro
 
 
 def sensor_kind(type_name: str) -> str:
     """For a message type such as sensor_msgs/msg/Imu: "IMU", "image", "LiDAR" or empty text."""
     package, name = type_name.partition("/")[0], type_name.rpartition("/")[2]
+    if type_name == PX4_TYPE:
+        return "IMU"
     if package.startswith("livox"):
         return "LiDAR" if name == "CustomMsg" else ""
     kinds = {"Imu": "IMU", "Image": "image", "CompressedImage": "image", "PointCloud2": "LiDAR"}
     return kinds.get(name, "") if package == "sensor_msgs" else ""
 
 
-def choose_topics(types: Mapping[str, str], settings: InputSettings, calibration: Calibration | None) -> SensorTopics:
+def choose_topics(
+    types: Mapping[str, str],
+    settings: InputSettings,
+    calibration: Calibration | None,
+    estimator: str | None = None,
+    halves: Mapping[str, str] | None = None,
+) -> SensorTopics:
     """Settings decide first, then the calibration's names, then being the only candidate. `types` is by topic.
 
-    A drone uses either its cameras or its LiDAR. Where nothing says which, cameras with CameraInfo come first.
+    `halves` is by IMU topic, from `imu_half`. A second sensor is offered wherever its topics are beyond doubt.
     """
     imus, images, clouds = ([t for t in sorted(types) if sensor_kind(types[t]) == k] for k in ("IMU", "image", "LiDAR"))
     if not imus:
         raise InputError(f"There is no IMU topic (sensor_msgs/Imu), and every estimator needs one. {_listing(types)}")
-    imu = _choose("IMU", "imu_topic", settings.imu_topic, calibration.imu_topic if calibration else "", imus, imus)
+    topics = _choose_imu({topic: types[topic] for topic in imus}, settings, calibration, halves or {})
     pictures = [
         t for t in images if not _DERIVED_IMAGE.search(t) and t.removesuffix("/compressed") not in set(images) - {t}
     ]
     sweeps = [topic for topic in clouds if not _DERIVED_CLOUD.search(topic)]
-    if settings.lidar_topic or settings.camera_topics:
-        uses_lidar = not settings.camera_topics
-    elif calibration:
-        uses_lidar = not calibration.rig.cameras
-    elif pictures or sweeps:
-        uses_lidar = bool(sweeps) and not any(camera_info_topic(topic, types) for topic in pictures)
-    else:
-        raise InputError(f"There is neither an image topic nor a LiDAR topic. {_listing(types)}")
-    if uses_lidar:
+
+    def with_lidar(topics: SensorTopics) -> SensorTopics:
         named = calibration.lidar_topic if calibration else ""
-        return SensorTopics(imu, lidar=_choose("LiDAR", "lidar_topic", settings.lidar_topic, named, clouds, sweeps))
-    if settings.camera_topics:
-        return SensorTopics(imu, tuple(_required("image", topic, images) for topic in settings.camera_topics))
-    return SensorTopics(imu, _choose_cameras(images, pictures, calibration))
+        return replace(topics, lidar=_choose("LiDAR", "lidar_topic", settings.lidar_topic, named, clouds, sweeps))
+
+    def with_cameras(topics: SensorTopics) -> SensorTopics:
+        named = tuple(_required("image", topic, images) for topic in settings.camera_topics)
+        described = calibration if calibration and calibration.rig.cameras else None
+        return replace(topics, cameras=named or _choose_cameras(images, pictures, described))
+
+    allowed = sensors_used(estimator)
+    if allowed.cameras != allowed.lidar and (images if allowed.cameras else clouds):
+        return with_cameras(topics) if allowed.cameras else with_lidar(topics)
+    if settings.lidar_topic or settings.camera_topics:
+        topics = with_lidar(topics) if settings.lidar_topic else topics
+        return with_cameras(topics) if settings.camera_topics else topics
+    has_info = any(camera_info_topic(topic, types) for topic in pictures)
+    if not (calibration or pictures or sweeps):
+        raise InputError(f"There is neither an image topic nor a LiDAR topic. {_listing(types)}")
+    lidar_leads = not calibration.rig.cameras if calibration else bool(sweeps) and not has_info
+    topics = with_lidar(topics) if lidar_leads else with_cameras(topics)
+    with suppress(InputError):
+        topics = with_lidar(topics) if not lidar_leads else with_cameras(topics) if has_info else topics
+    return topics
+
+
+def _choose_imu(
+    types: Mapping[str, str], settings: InputSettings, calibration: Calibration | None, halves: Mapping[str, str]
+) -> SensorTopics:
+    """A whole sensor_msgs/Imu comes before a gyro that needs joining, and that before the autopilot's."""
+    gyros, accels = ([topic for topic in types if halves.get(topic) == half] for half in ("gyro", "accel"))
+    gyros, accels = (gyros, accels) if gyros and accels else ([], [])
+    whole = [topic for topic in types if topic not in gyros + accels]
+    likely = [topic for topic in whole if types[topic] != PX4_TYPE] or gyros or whole
+    imu = _choose(
+        "IMU", "imu_topic", settings.imu_topic, calibration.imu_topic if calibration else "", [*types], likely
+    )
+    if settings.accel_topic:
+        return SensorTopics(imu, accel=_required("IMU", settings.accel_topic, [*types]))
+    if imu in whole:
+        return SensorTopics(imu)
+    other = max(accels if imu in gyros else gyros, key=lambda topic: SequenceMatcher(None, topic, imu).ratio())
+    return SensorTopics(imu, accel=other) if imu in gyros else SensorTopics(other, accel=imu)
 
 
 def range_topic(types: Mapping[str, str], settings: InputSettings) -> str:

@@ -48,7 +48,7 @@ def replay_recordings(
         raise InputError("There is nothing to replay. Give one recording for each drone.")
     cv2.setNumThreads(1)
     saved_map.check(settings)
-    recordings = [open_recording(spec, calib, settings) for spec in specs]
+    recordings = [open_recording(spec, calib, settings, estimator) for spec in specs]
     require_pair(estimator, solo, [recording.has_ranges for recording in recordings])
     flights = [
         _Flight(k + 1, recording, offset_ns, choose_estimator(recording.rig, estimator), warn)
