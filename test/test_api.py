@@ -61,3 +61,13 @@ def test_bad_input_is_named(tmp_path, caplog):
     with caplog.at_level(logging.WARNING, "d2swarm"):
         assert drone.add_imu(1, [np.nan, 0, 0], [0, 0, 9.8]) is None
     assert "not a number" in caplog.text
+
+
+def test_the_earlier_name_of_variable_baseline_works(tmp_path):
+    save_rig(stereo_rig(), tmp_path / "rig.yaml")
+    drone = d2swarm.Drone(tmp_path / "rig.yaml", estimator="baseline")
+    for t_ns in range(10**12, 10**12 + 10**9, 10**7):
+        drone.add_imu(t_ns, [0, 0, 0], [0, 0, 9.8])
+        if t_ns % 10**8 == 0:
+            drone.add_images(t_ns, [np.random.default_rng(0).integers(0, 255, (400, 640), np.uint8)] * 2)
+    assert "'variable_baseline' needs one" in " ".join(drone.waiting_for())

@@ -9,6 +9,7 @@ from d2swarm_core import lie
 from d2swarm_core.component import Component
 from d2swarm_core.messages.artifacts import ARTIFACTS, METRICS, Artifact, Metric
 from d2swarm_core.messages.graph import LOOP_EDGES, LoopEdge
+from d2swarm_core.messages.health import HEALTH, Health
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY, Keyframe, Odometry
 from d2swarm_core.messages.teammates import DRONE_STATES, MAP_FRAME, TEAMMATE_POSES, DroneState, MapFrame, TeammatePoses
 from d2swarm_core.messages.tracks import TRACKS, Tracks
@@ -34,6 +35,8 @@ class ToyEstimator(Component):
         t_ns, me, self.frames = tracks.t_ns, self.drone_id, self.frames + 1
         T = _T_MAP_WORLD @ self.flight.pose(t_ns)
         T[:3, 3] += 0.02 * np.sin(self.frames / 50 * np.array([1.0, 2.0, me]))
+        if self.frames == 1:
+            self.publish(HEALTH, Health(t_ns, 0))
         self.publish(ODOMETRY, Odometry(t_ns, 1, T, *[_ZERO] * 5, np.eye(6), np.eye(3)))
         self.publish(DRONE_STATES.outgoing, DroneState(me, 1, t_ns, T, *[_ZERO] * 3, 0.0, 0, np.eye(4), 0.0))
         if self.heard:

@@ -18,12 +18,14 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # Lets sums vectorise, but keeps NaN and infinity meaningful.
 _FASTMATH = {"reassoc", "contract", "nsz", "arcp"}
 _FINGERPRINTS: dict[str, str] = {}  # by the name of a module with kernels
+KERNELS: list[Any] = []  # all that have been defined
 _FORMULAS: list[Callable[..., Any]] = []
 
 
 def kernel(function: _Function) -> _Function:
     """Compile on first call and cache on disk. Components call their kernels in `warm_up`, never first in flight."""
-    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=_FASTMATH)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=_FASTMATH, no_cfunc_wrapper=True)(function)
+    KERNELS.append(compiled)
     with contextlib.suppress(RuntimeError):  # neither the package nor the user's cache is writable: compile each time
         compiled.enable_caching()
         # By itself numba watches only the kernel's own file, and would run stale code after a change in another.

@@ -15,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.drone import choose_estimator, parts
 from d2swarm_core.errors import InputError
+from d2swarm_core.messages.health import HEALTH, Health, HealthState
 from d2swarm_core.messages.odometry import ODOMETRY, Odometry
 from d2swarm_core.messages.sensors import IMAGES, IMU, SCANS, Images, Scan
 from d2swarm_core.messages.status import EVENTS, Level
@@ -26,6 +27,7 @@ from d2swarm_io.saved_map import hand_over
 from d2swarm_io.streams.faults import Faults
 from d2swarm_io.streams.imu import ImuGuard, imu_batch
 from d2swarm_io.streams.stamps import StampGuard
+from d2swarm_tools.replay.warming import warm_up
 
 _LOG = logging.getLogger("d2swarm")
 _LOG_LEVELS = {Level.INFO: logging.INFO, Level.WARNING: logging.WARNING, Level.ERROR: logging.ERROR}
@@ -41,6 +43,8 @@ class State:
     T_map_imu: NDArray[np.float64]  # 4x4; corrected by loop closures
     velocity: NDArray[np.float64]  # m/s, in odom
     covariance: NDArray[np.float64]  # 6x6: rotation about odom's axes, then position
+    health: str = "good"  # good (fit to fly on), degraded (it may not be) or lost (of no use)
+    reason: str = ""  # why it is not good
 
 
 class Drone:
@@ -64,8 +68,8 @@ class Drone:
         self._imu, self._frames = ImuGuard(chosen.inputs, self._faults), StampGuard[Any]("frames", self._faults)
         self._now_ns = self._tick_ns = 0
         self._T_map_odom = np.eye(4)
-        for component in self._components:
-            component.warm_up()
+        self._health = Health(0, HealthState.LOST, reason="The estimator has not judged its health yet.")
+        warm_up(self._components, processes=1)  # the caller may have threads, which a fork would not survive
 
     def add_imu(self, t_ns: int, gyro: ArrayLike, accel: ArrayLike) -> State | None:
         """One sample: rad/s and m/s², each x, y, z."""
@@ -113,11 +117,13 @@ class Drone:
         return state
 
     def _route(self, queue: deque[tuple[Topic[Any], Any]]) -> State | None:
-        newest: Odometry | None = None
+        newest: tuple[Odometry, Health] | None = None
         while queue:
             topic, message = queue.popleft()
             if topic is ODOMETRY:
-                newest = message
+                newest = message, self._health
+            elif topic is HEALTH:
+                self._health = message
             elif topic is MAP_FRAME:
                 self._T_map_odom = message.T_map_odom
             elif topic is EVENTS:
@@ -125,10 +131,12 @@ class Drone:
             for component in self._components:
                 if topic in component.subscriptions:
                     queue += component.receive(topic, message, self._now_ns)
-        if newest is None:
-            return None
-        T = newest.T_odom_imu.copy()
-        return State(newest.t_ns, T, self._T_map_odom @ T, newest.velocity.copy(), newest.covariance.copy())
+        return self._state(*newest) if newest else None
+
+    def _state(self, odometry: Odometry, health: Health) -> State:
+        T, velocity, covariance = odometry.T_odom_imu.copy(), odometry.velocity.copy(), odometry.covariance.copy()
+        word = HealthState(health.state).name.lower()
+        return State(odometry.t_ns, T, self._T_map_odom @ T, velocity, covariance, word, health.reason)
 
 
 def _stamp(t_ns: int) -> int:

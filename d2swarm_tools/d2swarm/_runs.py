@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from d2swarm_core.messages.health import HealthState
 from d2swarm_core.settings.loading import load_settings
 from d2swarm_io.run_folder import loader
 from d2swarm_tools.evaluation import evaluate
@@ -27,6 +28,7 @@ class DroneResult:
     final: Trajectory  # the IMU in map, at each keyframe
     teammates: dict[int, Trajectory]  # each teammate's IMU in this drone's IMU frame
     summary: dict[str, Any]  # the drone's entry in run.json
+    health: Sequence[tuple[int, str, str]] = ()  # each change: the stamp; good, degraded or lost; the reason
 
 
 def replay(
@@ -69,6 +71,7 @@ def _results(run: loader.Run) -> dict[int, DroneResult]:
             Trajectory(*drone.final),
             {teammate: Trajectory(*poses) for teammate, poses in drone.teammates.items()},
             drone.summary,
+            [(health.t_ns, HealthState(health.state).name.lower(), health.reason) for health in drone.health],
         )
         for drone in run.drones
     }

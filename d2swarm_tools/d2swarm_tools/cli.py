@@ -9,8 +9,9 @@ import traceback
 import typer
 
 from d2swarm_core.errors import InputError
+from d2swarm_tools.console import spell_out_unprintables
 
-_COMMANDS = ("demo", "run", "eval", "doctor", "sim", "pgo", "config", "model", "up", "play")
+_COMMANDS = ("demo", "run", "eval", "doctor", "sim", "pgo", "config", "model", "warm-up", "up", "play")
 # The matrices and images are too small to gain from threads. Libraries read these when they are first imported.
 _THREAD_VARIABLES = (
     "OPENBLAS_NUM_THREADS",
@@ -23,6 +24,7 @@ _THREAD_VARIABLES = (
 
 def main() -> None:
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    spell_out_unprintables()
     try:
         _application(sys.argv[1:2])(prog_name="d2swarm")
     except InputError as error:
@@ -37,12 +39,14 @@ def _application(first_argument: list[str]) -> typer.Typer:
     application = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     application.callback(help="Decentralised SLAM for drone swarms. Start with `d2swarm demo`.")(lambda: None)
     for name in [name for name in _COMMANDS if name in first_argument] or _COMMANDS:
-        application.command(name)(importlib.import_module(f"d2swarm_tools.commands.{name}").command)
+        application.command(name)(importlib.import_module(f"d2swarm_tools.commands.{name.replace('-', '_')}").command)
     return application
 
 
 def _describe_bug(error: Exception) -> str:
-    with tempfile.NamedTemporaryFile("w", prefix="d2swarm-bug-", suffix=".txt", delete=False) as file:
+    with tempfile.NamedTemporaryFile(
+        "w", encoding="utf-8", errors="replace", prefix="d2swarm-bug-", suffix=".txt", delete=False
+    ) as file:
         traceback.print_exception(error, file=file)
     summary = f"{type(error).__name__}: {error}".splitlines()[0]
     return f"d2swarm met a bug of its own: {summary}\nPlease report it, with {file.name}."

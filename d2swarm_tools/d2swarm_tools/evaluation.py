@@ -1,6 +1,6 @@
 """Errors of a run against ground truth: ATE after a rigid alignment, and relative errors with none."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +11,9 @@ from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_io.run_folder.loader import DroneRun, Run
 from d2swarm_io.run_folder.tum import Poses
+
+# Ground truth has a gap where two poses are further apart than both of these.
+_GAP_NS, _GAP_PERIODS = NS_PER_S // 5, 4
 
 
 class Aligned(NamedTuple):
@@ -36,6 +39,7 @@ class Evaluation:
     swarm_final: Aligned | None  # all drones under one alignment
     relative: dict[tuple[int, int], RelativeErrors]  # by observer and teammate
     coverage: float | None  # the share of frames with a teammate's pose, as a mean over the ordered pairs
+    scored_shares: dict[int, float]  # of each drone's poses: those for which there is ground truth
 
     def figures(self) -> dict[str, Any]:
         """Root mean squares, in metres and degrees; None where nothing could be compared."""
@@ -47,6 +51,7 @@ class Evaluation:
             "relative_m": rms(np.concatenate([pair.metres for pair in pairs])) if pairs else None,
             "relative_deg": rms(np.concatenate([pair.degrees for pair in pairs])) if pairs else None,
             "coverage": self.coverage,
+            "scored_share": self.scored_shares,
         }
 
 
@@ -61,6 +66,7 @@ def evaluate(run: Run) -> Evaluation:
         align([(drone.final, truth) for drone, truth in known]) if len(known) == len(run.drones) else None,
         relative,
         float(np.mean(shares)) if shares else None,
+        {drone.id: float(has_truth(truth, t).mean()) for drone, truth in known if len(t := drone.odometry.t_ns)},
     )
 
 
@@ -70,7 +76,7 @@ def rms(errors: Array) -> float:
 
 def align(pairs: Sequence[tuple[Poses, Poses]]) -> Aligned | None:
     """One rigid motion for all pairs of estimate and truth (Kabsch). None unless each has three poses to compare."""
-    inside = [_within(truth, estimate.t_ns) for estimate, truth in pairs]
+    inside = [has_truth(truth, estimate.t_ns) for estimate, truth in pairs]
     if min(rows.sum() for rows in inside) < 3:
         return None
     stamps = [estimate.t_ns[rows] for (estimate, _), rows in zip(pairs, inside, strict=True)]
@@ -90,25 +96,38 @@ def poses_at(poses: Poses, t_ns: Array) -> Array:
     return lie.pose(Slerp(known, Rotation.from_matrix(poses.T[rows, :3, :3]))(wanted).as_matrix(), positions)
 
 
+def has_truth(truth: Poses, t_ns: Array) -> Array:
+    """Which stamps can be scored: those that the truth spans, outside its gaps."""
+    known_ns = np.unique(truth.t_ns)
+    is_bridged = np.concatenate([[False], ~gaps(known_ns), [False]])
+    return is_bridged[known_ns.searchsorted(t_ns)] | np.isin(t_ns, known_ns)
+
+
+def gaps(t_ns: Array) -> Array:
+    """Which steps between rising stamps are too long to interpolate."""
+    steps_ns = np.diff(t_ns)
+    return steps_ns > max(_GAP_NS, _GAP_PERIODS * np.median(steps_ns) if len(steps_ns) else 0)
+
+
 def _within(poses: Poses, t_ns: Array) -> Array:
     return (t_ns >= poses.t_ns.min()) & (t_ns <= poses.t_ns.max())
 
 
-def _comparable(own: DroneRun, other: DroneRun) -> Poses:
-    """Own estimates of the other drone, at the instants for which neither lacks the truth that it has elsewhere."""
+def _estimates(own: DroneRun, other: DroneRun, covers: Callable[[Poses, Array], Array]) -> Poses:
+    """Own estimates of the other drone. If both have ground truth, only at the instants that each truth `covers`."""
     t_ns, T = own.teammates.get(other.id) or (np.empty(0, np.int64), np.empty((0, 4, 4)))
     rows = np.ones(len(t_ns), bool)
     if own.ground_truth and other.ground_truth:
-        rows = _within(own.ground_truth, t_ns) & _within(other.ground_truth, t_ns + own.offset_ns - other.offset_ns)
+        rows = covers(own.ground_truth, t_ns) & covers(other.ground_truth, t_ns + own.offset_ns - other.offset_ns)
     return Poses(t_ns[rows], T[rows])
 
 
 def _coverage(own: DroneRun, other: DroneRun) -> float:
-    return min(1.0, len(_comparable(own, other).t_ns) / max(1, len(own.odometry.t_ns)))
+    return min(1.0, len(_estimates(own, other, _within).t_ns) / max(1, len(own.odometry.t_ns)))
 
 
 def _relative_errors(own: DroneRun, other: DroneRun) -> RelativeErrors | None:
-    t_ns, estimated = _comparable(own, other)
+    t_ns, estimated = _estimates(own, other, has_truth)
     if not (own.ground_truth and other.ground_truth and len(t_ns)):
         return None
     T_world_other = poses_at(other.ground_truth, t_ns + own.offset_ns - other.offset_ns)

@@ -7,11 +7,13 @@ import time
 
 import numpy as np
 import pytest
+import yaml
 
 from d2swarm_core.messages.sensors import Scan
 from d2swarm_core.settings import Settings
 from d2swarm_io.recordings import open_recording
 from d2swarm_sim.camera_drone import camera_drones
+from d2swarm_sim.flights import START_NS
 from d2swarm_sim.lidar.scenarios import forest
 from d2swarm_tools.simulation.scenarios import simulate
 from toy_swarm import contents
@@ -19,8 +21,9 @@ from toy_swarm import contents
 D2SWARM = (sys.executable, "-m", "d2swarm_tools")
 
 
-def d2swarm(*arguments):
-    return subprocess.run([*D2SWARM, *map(str, arguments)], capture_output=True, text=True)
+def d2swarm(*arguments, encoding="utf-8"):
+    command, environment = [*D2SWARM, *map(str, arguments)], os.environ | {"PYTHONIOENCODING": encoding}
+    return subprocess.run(command, capture_output=True, encoding=encoding, env=environment)
 
 
 def test_help_loads_no_numerical_library():
@@ -45,6 +48,29 @@ def test_bad_input_is_one_line_and_nothing_is_written(tmp_path, arguments, words
     (line,) = process.stderr.splitlines()
     assert words in line
     assert not (tmp_path / "out").exists()
+
+
+def test_a_console_that_is_not_utf_8_gets_the_same_settings():
+    process = d2swarm("config", encoding="cp1252")
+    assert (process.returncode, process.stderr) == (0, "")
+    assert (
+        Settings.model_validate({k: v for k, v in yaml.safe_load(process.stdout).items() if k != "format"})
+        == Settings()
+    )
+    assert "sqrt Hz" in process.stdout
+
+
+def test_drones_without_a_pose_end_the_run_with_status_3_after_its_report(tmp_path):
+    """Also with an estimator's earlier name, and on an ASCII console."""
+    recordings = simulate("room", tmp_path / "vol à deux", 2, 0.2)
+    (recordings[0] / "mav0/uwb0").mkdir()
+    (recordings[0] / "mav0/uwb0/data.csv").write_text(f"#timestamp [ns],range [m]\n{START_NS},2.0\n")
+    process = d2swarm("run", *recordings, "--estimator", "baseline", "--out", tmp_path / "vol à deux", encoding="ascii")
+    assert process.returncode == 3, process.stderr
+    assert "Lost for most of the flight: uav1, uav2." in process.stderr
+    assert process.stdout.endswith("vol a deux/report.html\n")
+    drones = json.loads((tmp_path / "vol à deux/run.json").read_text())["drones"]
+    assert [drone["estimator"] for drone in drones] == ["variable_baseline"] * 2
 
 
 def test_a_simulated_room_reads_back_and_replaces_only_itself(tmp_path):
@@ -78,7 +104,9 @@ def test_a_simulated_lidar_bag_reads_back_even_when_stopped_early(tmp_path):
 def test_ctrl_c_keeps_the_results_so_far(tmp_path, shared):
     clip = shared / "data/euroc_MH_01_30s"
     command = [*D2SWARM, "run", clip, clip, "--out", tmp_path, "--workers", "2"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, process_group=0, text=True) as run:
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, start_new_session=True, text=True
+    ) as run:
         log = tmp_path / "uav2/log.jsonl"
         while run.poll() is None and not (log.exists() and log.read_text().count('"totals"') > 2):
             time.sleep(0.02)

@@ -43,7 +43,9 @@ def test_a_new_run_removes_all_of_the_old_one_and_nothing_else(tmp_path):
     assert not (out / "uav2").exists()
 
 
-@pytest.mark.parametrize("name", ["report.html", "uav2/odometry.tum", "uav2/teammates/uav1.tum"])
+@pytest.mark.parametrize(
+    "name", ["report.html", "uav2/health.csv", "uav2/teammates/uav1.tum", "uav2/teammates/uav1_sigma.csv"]
+)
 def test_a_users_file_in_the_way_stops_the_run_before_anything_is_lost(tmp_path, name):
     fly(tmp_path, 1)
     (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -52,6 +54,17 @@ def test_a_users_file_in_the_way_stops_the_run_before_anything_is_lost(tmp_path,
     with pytest.raises(InputError, match=f"{name} was not written by d2swarm"):
         fly(tmp_path, 2)
     assert contents(tmp_path, "*") == before
+
+
+def test_health_and_teammates_sigmas_are_on_the_clock_of_the_poses(tmp_path):
+    fly(tmp_path, 2)
+    odometry, teammate = (
+        map(tum.stamp, tum.read(tmp_path / "uav2" / name).t_ns.tolist())
+        for name in ("odometry.tum", "teammates/uav1.tum")
+    )
+    assert (tmp_path / "uav2/health.csv").read_text() == f"t,state,reason\n{next(odometry)},good,\n"
+    sigmas = (tmp_path / "uav2/teammates/uav1_sigma.csv").read_text().splitlines()
+    assert sigmas == ["t,sigma_m", *(f"{t},0.03" for t in teammate)]
 
 
 def test_a_result_that_the_new_run_reads_is_kept(tmp_path):

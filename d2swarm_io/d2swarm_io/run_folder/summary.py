@@ -11,6 +11,8 @@ from d2swarm_core.errors import InputError
 from d2swarm_io.run_folder.owned import OwnedFolder
 from d2swarm_io.run_folder.writer import ALWAYS_WRITTEN, FORMAT
 
+_TEAMMATE_ENDINGS = (".tum", "_final.tum", "_sigma.csv")
+
 
 def start_run(out: Path, drone_ids: Iterable[int], keep: Collection[Path] = ()) -> None:
     """Remove an earlier run's files, once it is sure that the new run will overwrite nobody else's."""
@@ -18,9 +20,7 @@ def start_run(out: Path, drone_ids: Iterable[int], keep: Collection[Path] = ()) 
     root.require_free(["run.json", "report.html"])
     drone_ids = list(drone_ids)
     for drone in drone_ids:
-        teammates = [
-            f"teammates/uav{other}{end}.tum" for other in drone_ids if other != drone for end in ("", "_final")
-        ]
+        teammates = [f"teammates/uav{other}{end}" for other in drone_ids if other != drone for end in _TEAMMATE_ENDINGS]
         OwnedFolder(out / f"uav{drone}").require_free([*ALWAYS_WRITTEN, "truth.tum", *teammates])
     root.clear(keep)
     for folder in drone_folders(out):

@@ -26,7 +26,7 @@ from d2swarm_io.run_folder import health_file, tum
 from d2swarm_io.run_folder.owned import OwnedFolder
 
 FORMAT = 1
-ALWAYS_WRITTEN = ("odometry.tum", "final.tum", "log.jsonl", "drone.json")
+ALWAYS_WRITTEN = ("odometry.tum", "final.tum", "health.csv", "log.jsonl", "drone.json")
 
 
 class DroneWriter:
@@ -86,6 +86,8 @@ class DroneWriter:
     def close(self, **summary: Any) -> None:
         self._unsaved.add(self._drone_id)
         try:
+            if not self._poses and not (self._folder.path / "health.csv").exists():
+                self._append("health.csv", health_file.HEADER)
             self.save(**summary)
         finally:
             while self._files:

@@ -6,10 +6,9 @@ from typing import Annotated
 
 import typer
 
-from d2swarm_core.errors import InputError
 from d2swarm_tools.commands.options import Assignments, Calib, Config, Delay, Loss, Out, Seed, Workers, settings_from
 
-_INTERRUPTED = 130
+_LOST, _INTERRUPTED = 3, 130  # exit statuses
 
 
 def command(
@@ -37,15 +36,14 @@ def command(
     """Replay recordings as a swarm, and write poses and a report."""
     gc.disable()  # importing makes many objects and no garbage, so collecting would only delay the start
     from d2swarm_io.run_folder.loader import load_run
+    from d2swarm_tools.flight_health import mostly_lost
     from d2swarm_tools.replay.recorded import replay_recordings
     from d2swarm_tools.report.terminal import present, progress_bar
 
     gc.freeze()
     gc.enable()
     settings = settings_from(config, [*(assignments or ()), *["dense.enabled=true"] * dense], loss, delay)
-    with progress_bar(
-        "Preparing (the first run compiles for a few minutes)", "Replaying frames", resume=True
-    ) as proceed:
+    with progress_bar("Preparing", "Replaying frames", resume=True) as proceed:
         replay_recordings(
             recordings,
             out,
@@ -62,5 +60,7 @@ def command(
     present(run)
     if not run.summary["complete"]:
         raise typer.Exit(_INTERRUPTED)
-    if not any(len(drone.odometry.t_ns) for drone in run.drones):
-        raise InputError("No drone gave a pose. See the warnings above, and try `d2swarm doctor` on a recording.")
+    if lost := mostly_lost(run):
+        names, advice = ", ".join(f"uav{drone}" for drone in lost), "See the warnings above, and try `d2swarm doctor`."
+        print(f"Error: Lost for most of the flight: {names}. {advice}", file=sys.stderr)
+        raise typer.Exit(_LOST)

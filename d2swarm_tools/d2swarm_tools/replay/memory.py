@@ -15,5 +15,5 @@ def peak_mb() -> float | None:
 
 def _status_mb(name: str) -> float | None:
     """None where the system does not tell."""
-    words = _STATUS.read_text().split() if _STATUS.exists() else []
+    words = _STATUS.read_text("utf-8", "replace").split() if _STATUS.exists() else []
     return round(int(words[words.index(name) + 1]) * 1024 / 1e6, 1) if name in words else None

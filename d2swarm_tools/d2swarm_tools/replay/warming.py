@@ -1,23 +1,61 @@
-"""Compiles every kernel before the first frame. On the first run that takes minutes, so all cores take part."""
+"""Compiles every kernel before the first frame. On the first run that is slow, so all cores take part."""
 
 import contextlib
+import gc
+import mmap
 import multiprocessing
 import signal
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.sharedctypes import Synchronized
 
+from numba.core import event
+
 from d2swarm_core import codec, lie
+from d2swarm_core.arrays import KERNELS
 from d2swarm_core.component import Component
+
+_MOST_KERNELS = 4096
 
 
 def warm_up(components: Sequence[Component], processes: int) -> None:
-    lie.warm_up()
-    codec.warm_up()
-    kinds = list({type(component): component for component in components}.values())
-    done = _fill_cache(kinds, min(processes, len(kinds))) if processes > 1 else []
-    for component in components:
-        if component not in done:
-            component.warm_up()
+    with collector_paused():
+        lie.warm_up()  # before the fork, since all components call these
+        kinds = list({type(component): component for component in components}.values())
+        done = _fill_cache(kinds, min(processes, len(kinds))) if processes > 1 else []
+        for component in components:
+            if component not in done:
+                component.warm_up()
+        codec.warm_up()
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """The compiler makes many objects, and looking for garbage among them would add a tenth to its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@contextlib.contextmanager
+def compile_progress(show: Callable[[int, int], None]) -> Iterator[None]:
+    """Whichever process has compiled a kernel calls `show` with how many are done, and how many are defined."""
+    is_done = mmap.mmap(-1, _MOST_KERNELS)  # shared with forked processes
+
+    class Listener(event.Listener):
+        def on_start(self, started: event.Event) -> None:
+            pass
+
+        def on_end(self, ended: event.Event) -> None:
+            if (kernel := ended.data["dispatcher"]) in KERNELS:
+                is_done[KERNELS.index(kernel)] = 1
+                show(sum(is_done[:]), len(KERNELS))
+
+    with is_done, event.install_listener("numba:compile", Listener()):
+        yield
 
 
 def _fill_cache(components: list[Component], processes: int) -> list[Component]:

@@ -7,6 +7,7 @@ import numpy as np
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_io.run_folder.loader import DroneRun, Run
 from d2swarm_tools.evaluation import Evaluation
+from d2swarm_tools.report.health_chart import health_chart
 from d2swarm_tools.report.map_chart import trajectory_charts
 from d2swarm_tools.report.mesh_chart import mesh_charts
 from d2swarm_tools.report.plotting import Chart, Trace, axes, colour, label, line, numbers
@@ -23,12 +24,17 @@ def sections(run: Run, evaluation: Evaluation) -> dict[str, list[Chart]]:
         curves = {drone.id: points for drone in run.drones if (points := curve(drone)) and points[1].any()}
         traces = [line(drone, (t_ns - start_ns) / NS_PER_S, values) for drone, (t_ns, values) in curves.items()]
         values = np.concatenate([values for _, values in curves.values()] or [np.zeros(1)])
-        scale = {"type": "log"} if 0 < 1e3 * values.min() < values.max() else {"rangemode": "tozero"}
+        scale = {"type": "log"} if 0 < 1e3 * np.nanmin(values) < np.nanmax(values) else {"rangemode": "tozero"}
         return Chart(title, traces, axes("time (s)", unit, **scale), note)
 
     def errors(drone: DroneRun, kind: str) -> _Curve | None:
         aligned = getattr(evaluation, kind).get(drone.id)
-        return (aligned.t_ns + drone.offset_ns, aligned.errors_m) if aligned else None
+        if aligned is None:
+            return None
+        t_ns = (drone.odometry if kind == "odometry" else drone.final).t_ns
+        errors_m = np.full(len(t_ns), np.nan)  # the curve breaks where there is no ground truth
+        errors_m[np.isin(t_ns, aligned.t_ns)] = aligned.errors_m
+        return t_ns + drone.offset_ns, errors_m
 
     def relative(title: str, unit: str, field: str) -> Chart:
         note = "As each drone knew them at the time; RMS over its teammates."
@@ -39,6 +45,7 @@ def sections(run: Run, evaluation: Evaluation) -> dict[str, list[Chart]]:
 
     metrics = sorted({record["name"] for drone in run.drones for record in drone.records("metric")})
     everything = {
+        "Health": [health_chart(run)],
         "Trajectories": trajectory_charts(run, start_ns),
         "Dense map": mesh_charts(run),
         "Errors": [

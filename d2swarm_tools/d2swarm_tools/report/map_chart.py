@@ -5,10 +5,11 @@ import numpy as np
 from d2swarm_core.arrays import Array
 from d2swarm_io.run_folder.loader import DroneRun, Run
 from d2swarm_io.run_folder.tum import Poses
-from d2swarm_tools.evaluation import align
+from d2swarm_tools.evaluation import align, gaps
 from d2swarm_tools.report.plotting import Chart, Trace, axes, colour, label, line, numbers
 
 _MOST_EDGES = 400  # of each kind; more would hide the paths
+_MOST_GAPS = 50
 
 
 def trajectory_charts(run: Run, start_ns: int) -> list[Chart]:
@@ -16,8 +17,9 @@ def trajectory_charts(run: Run, start_ns: int) -> list[Chart]:
     above: list[Trace] = []
     heights = []
     for drone, truth in truths.items():
-        style = {"name": "ground truth", "legendgroup": "truth", "showlegend": not above}
-        above.append(line(drone, *truth.positions.T[:2], color="#94a3b8", width=1, dash="dot") | style)
+        for piece in np.split(truth.positions, np.flatnonzero(gaps(truth.t_ns))[:_MOST_GAPS] + 1):
+            style = {"name": "ground truth", "legendgroup": "truth", "showlegend": not above}
+            above.append(line(drone, *piece.T[:2], color="#94a3b8", width=1, dash="dot") | style)
     above += _loop_edges(run, paths)
     for drone, path in paths.items():
         above.append(line(drone, *path.positions.T[:2], width=2.2))

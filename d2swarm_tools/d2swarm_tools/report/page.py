@@ -29,6 +29,7 @@ def write_report(run: Run | Path, evaluation: Evaluation | None = None) -> Path:
     evaluation = evaluation or evaluate(run)
     figures, charts = evaluation.figures(), sections(run, evaluation)
     body = [_header(run, charts), _problems(run), _cards(run, figures), _table(tables.drone_rows(run, figures))]
+    body.append(_element("p", note) if (note := tables.truth_note(figures)) else "")
     for heading, group in charts.items():
         body += [_element("h2", heading, id=heading), _element("div", *map(_figure, group), **{"class": "charts"})]
     body += [_events(run), _settings(run)]

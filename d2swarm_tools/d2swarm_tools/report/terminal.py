@@ -13,10 +13,12 @@ from rich.text import Text
 
 from d2swarm_io.run_folder.loader import Run
 from d2swarm_tools.evaluation import Evaluation, evaluate
+from d2swarm_tools.replay.warming import compile_progress
 from d2swarm_tools.report import tables
 from d2swarm_tools.report.page import write_report
 
 _REFRESH_S = 0.25
+_COMPILING = "Compiling kernels, only this once"
 
 
 @contextlib.contextmanager
@@ -41,16 +43,23 @@ def progress_bar(preparing: str, working: str, resume: bool = False) -> Iterator
 
     def proceed(done: int, total: int) -> bool:
         nonlocal begun, refresh_s
+        if not begun:
+            bar.reset(task)  # or the time left would be judged by the pace of compiling
         begun = True
         if time.monotonic() > refresh_s:  # a thread that refreshed would be charged to a drone, and upset a fork
             refresh_s = time.monotonic() + _REFRESH_S
             bar.update(task, description=working, completed=done, total=total, refresh=True)
         return not stopping
 
+    def compiled(done: int, total: int) -> None:
+        if not begun:
+            bar.update(task, description=_COMPILING, completed=done, total=total, refresh=True)
+
     with contextlib.ExitStack() as stack:
         for number in (signal.SIGINT, signal.SIGTERM):
             stack.callback(signal.signal, number, signal.signal(number, on_signal))
         stack.enter_context(bar)
+        stack.enter_context(compile_progress(compiled))
         yield proceed
     if stopping and not resume:
         raise KeyboardInterrupt
@@ -74,6 +83,8 @@ def _print_results(run: Run, evaluation: Evaluation) -> None:
     console.print(table)
     for title, value in tables.swarm_figures(run, figures).items():
         console.print(f"{title}: {value}")
+    if note := tables.truth_note(figures):
+        console.print(note, soft_wrap=True)
     if saved := run.summary.get("settings", {}).get("pgo.save_map"):
         console.print(f"Map: {saved}", soft_wrap=True)
     for problem in tables.problems(run):
