@@ -18,5 +18,5 @@ class Problem:
     T_a_b: Array
     information: Array  # rotation first
     planar: bool = False
-    doubtful: bool = False  # edges other than odometry may be wrong
+    has_outliers: bool = False  # edges other than odometry may be wrong
     priors: dict[int, tuple[Array, Array]] = field(default_factory=dict)  # a pose's T_map_imu and information

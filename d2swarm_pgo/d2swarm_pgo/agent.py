@@ -7,7 +7,7 @@ from d2swarm_pgo.geometry import nearest_rotation, perturbation, perturbed
 from d2swarm_pgo.graph import PoseGraph
 from d2swarm_pgo.link import POSES, ROTATIONS
 from d2swarm_pgo.rotations import RotationSolver
-from d2swarm_pgo.solver import PoseSolver, Pulls, joined, pins
+from d2swarm_pgo.solver import PoseSolver, Priors, joined, pins
 from d2swarm_pgo.swarm_graph import SwarmGraph
 from d2swarm_pgo.tuning import Tuning
 
@@ -27,10 +27,10 @@ class Agent:
 
     def rotation_round(self) -> Array:
         """Algorithm 4, lines 3 and 4."""
-        pulls = self._pulls(0)
-        if not (self._rotation_solver and self._rotation_solver.fits(pulls)):
-            self._rotation_solver = RotationSolver(self.graph, pulls)
-        relaxed = self._rotation_solver.solve(pulls)
+        priors = self._priors(0)
+        if not (self._rotation_solver and self._rotation_solver.fits(priors)):
+            self._rotation_solver = RotationSolver(self.graph, priors)
+        relaxed = self._rotation_solver.solve(priors)
         for link in self.swarm.links.values():
             link.update_duals(0, lambda nodes, T_base: (relaxed[nodes] - T_base[:, :3, :3]).reshape(-1, 9))
         return relaxed
@@ -39,7 +39,7 @@ class Agent:
         """Algorithm 4, line 9. With the rotations known, the positions are a linear problem."""
         self.graph.nodes.T[:, :3, :3] = nearest_rotation(self.rotation_round())
         self.swarm.start_stage(POSES)
-        PoseSolver(self.graph, 0, freedoms=3).step(self._pulls(0))
+        PoseSolver(self.graph, 0, freedoms=3).step(self._priors(0))
         self._rotation_solver = None
 
     def pose_round(self, first: int = 0, fixed_for_good: bool = False) -> float:
@@ -59,7 +59,7 @@ class Agent:
 
     def linear_round(self) -> None:
         """A round on the linearised problem, which is convex, and so bears penalties far lower than Eq. 32 does."""
-        T, step = self.graph.nodes.T, self._solver(0).linear_step(self._pulls(0))
+        T, step = self.graph.nodes.T, self._solver(0).linear_step(self._priors(0))
         for link in self.swarm.links.values():
             link.update_duals(0, lambda nodes, T_base: perturbation(T[nodes], T_base) + step[nodes])
         self._held_step = step
@@ -68,7 +68,7 @@ class Agent:
         """One step on Eq. 25. Returns the largest change."""
         self._take_held_step()
         solver = self._solver(first)
-        change, self.work = solver.step(self._pulls(first)), solver.work
+        change, self.work = solver.step(self._priors(first)), solver.work
         return change
 
     def _take_held_step(self) -> None:
@@ -84,9 +84,9 @@ class Agent:
             self._pose_solver = PoseSolver(self.graph, first, self.freedoms, self._tuning.tilt_weight)
         return self._pose_solver
 
-    def _pulls(self, first: int) -> Pulls:
+    def _priors(self, first: int) -> Priors:
         width = 9 if self.swarm.stage == ROTATIONS else 6
-        return joined([pins(self.graph, first, width), *(link.pulls(first) for link in self.swarm.links.values())])
+        return joined([pins(self.graph, first, width), *(link.priors(first) for link in self.swarm.links.values())])
 
 
 def warm_up() -> None:

@@ -34,8 +34,8 @@ class Robot:
         self._own = np.flatnonzero(problem.robots == robot)
         odometry = self._add_poses(problem)
         held = np.flatnonzero(problem.robots[problem.a] == robot)
-        self._add_trusted_edges(problem, odometry if problem.doubtful else held)
-        if problem.doubtful:
+        self._add_trusted_edges(problem, odometry if problem.has_outliers else held)
+        if problem.has_outliers:
             self.agent.swarm.add_loops([_loop_edge(problem, edge) for edge in np.setdiff1d(held, odometry)])
 
     def round(self) -> list[GraphUpdate]:

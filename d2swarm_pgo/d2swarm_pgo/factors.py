@@ -4,12 +4,11 @@ The rotation residual is twice the vector part of the error's quaternion. Its sq
 |R_b - R_a R_ab|² of the paper, and near zero it is the rotation vector, so that a full 6x6 information can weigh it.
 """
 
-import math
-
 import numpy as np
 
 from d2swarm_core import lie
 from d2swarm_core.arrays import Array, kernel
+from d2swarm_estimation.robust import cauchy_loss, cauchy_weight
 
 
 @kernel
@@ -80,8 +79,8 @@ def edge_cost(
             for k in range(6):
                 force[i] += information[e, i, k] * residual[k]
             chi2 += force[i] * residual[i]
-        weight = 1 / (1 + chi2 / cauchy[e]) if cauchy[e] else 1.0
-        cost += 0.5 * (cauchy[e] * math.log1p(chi2 / cauchy[e]) if cauchy[e] else chi2)
+        weight = cauchy_weight(chi2, cauchy[e]) if cauchy[e] else 1.0
+        cost += 0.5 * (cauchy_loss(chi2, cauchy[e]) if cauchy[e] else chi2)
         for end in range(2):
             row = (b[e] if end else a[e]) - first
             if row >= 0:
@@ -94,7 +93,7 @@ def edge_cost(
 
 
 @kernel
-def pull_cost(perturbations: Array, targets: Array, weights: Array, rows: Array, gradient: Array) -> float:
+def prior_cost(perturbations: Array, targets: Array, weights: Array, rows: Array, gradient: Array) -> float:
     """The sum of weight/2 · (perturbation - target)². Its gradient is added to the `rows` of `gradient`."""
     cost, phi = 0.0, np.empty(3)
     for n in range(len(rows)):

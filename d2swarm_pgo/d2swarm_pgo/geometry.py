@@ -5,6 +5,8 @@ import numpy as np
 from d2swarm_core import lie
 from d2swarm_core.arrays import Array, kernel
 
+_ROWS, _COLUMNS = np.triu_indices(6)
+
 
 @kernel
 def perturbation(T: Array, T_base: Array) -> Array:
@@ -45,6 +47,17 @@ def carried(T: Array, covariance: Array) -> Array:
     ahead, behind = [1, 2, 0], [2, 0, 1]
     adjoint[..., 3:, :3] = p[..., ahead, :] * R[..., behind, :] - p[..., behind, :] * R[..., ahead, :]
     return adjoint @ covariance @ np.swapaxes(adjoint, -1, -2)
+
+
+def packed(covariances: Array) -> Array:
+    """The upper triangles of 6x6 matrices."""
+    return covariances[..., _ROWS, _COLUMNS]
+
+
+def unpacked(triangles: Array) -> Array:
+    covariances = np.zeros((*triangles.shape[:-1], 6, 6))
+    covariances[..., _ROWS, _COLUMNS] = covariances[..., _COLUMNS, _ROWS] = triangles
+    return covariances
 
 
 def nearest_rotation(matrices: Array) -> Array:

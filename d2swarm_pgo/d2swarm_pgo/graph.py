@@ -28,7 +28,7 @@ class PoseGraph:
             pin_weight=np.zeros(6),
             first_edge=0,  # no earlier edge touches this node or a later one
         )
-        # `cauchy` is the χ² at which an edge has lost half of its weight; 0 for one that is beyond doubt.
+        # `cauchy` is the χ² at which an edge has lost half of its weight; 0 for one that is trusted.
         self.edges = Table(a=0, b=0, T_a_b=np.eye(4), information=np.eye(6), cauchy=0.0)
         self.index: dict[tuple[int, int], int] = {}  # by drone and keyframe id
 

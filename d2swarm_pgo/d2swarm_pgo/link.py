@@ -5,7 +5,8 @@ that keyframe, and the owner answers with an *offer*: a key, a base pose and a p
 under that key, as a perturbation of the base. When the owner's map moves, it makes a new offer.
 
 Every message repeats all that is not yet acknowledged. So the newest message is the only one that matters, and any
-may be lost, doubled or overtaken.
+may be lost, doubled or overtaken. Comm's reliable channels would not do: they send the same bytes again, where a
+repeat must carry the newest duals, and they give up on a teammate that stays out of range.
 """
 
 from collections.abc import Callable
@@ -14,14 +15,14 @@ import numpy as np
 
 from d2swarm_core.arrays import Array
 from d2swarm_core.messages.graph import GraphUpdate
-from d2swarm_pgo.geometry import fit_frames
+from d2swarm_estimation.admm import updated_duals
+from d2swarm_pgo.geometry import fit_frames, packed
 from d2swarm_pgo.graph import UNPLACED, PoseGraph
-from d2swarm_pgo.solver import Pulls
+from d2swarm_pgo.solver import Priors
 from d2swarm_pgo.table import Table
 from d2swarm_pgo.tuning import Tuning
 
 ROTATIONS, POSES = 0, 1  # the stages
-UPPER = np.triu_indices(6)
 
 _QUEUED = -1  # in place of a sequence number
 _NEVER_SENT = 1e9
@@ -109,11 +110,11 @@ class Link:
 
     # ARock.
 
-    def pulls(self, first: int) -> Pulls:
+    def priors(self, first: int) -> Priors:
         """The penalty terms of Eq. 25."""
         rows, active = self.rows, self.active(first)
         weights = self._penalty_scale * rows.penalty[active]
-        return Pulls(rows.node[active], rows.T_base[active], rows.teammate_dual[active], weights)
+        return Priors(rows.node[active], rows.T_base[active], rows.teammate_dual[active], weights)
 
     def scale_penalties(self, scale: float) -> None:
         """Change γ. The duals' mean is the agreed pose, and γ times their difference is a force: both are kept."""
@@ -128,9 +129,10 @@ class Link:
         """Eq. 26, with `estimate(nodes, T_base)` as x. Returns the residuals, which vanish once both drones agree."""
         rows, active = self.rows, self.active()
         active = active[(rows.node[active] >= first) | (all_own & (rows.key[active] > 0))]
-        mean = (rows.own_dual[active] + rows.teammate_dual[active]) / 2
-        residuals = mean - estimate(rows.node[active], rows.T_base[active])
-        rows.own_dual[active] -= self._tuning.step * residuals
+        x = estimate(rows.node[active], rows.T_base[active])
+        rows.own_dual[active], residuals = updated_duals(
+            rows.own_dual[active], rows.teammate_dual[active], x, self._tuning.step
+        )
         self._has_news |= len(active) > 0
         return residuals
 
@@ -184,7 +186,7 @@ class Link:
             rows.map_id[offers],
             rows.T_base[offers],
             nodes.T_odom[offered],
-            nodes.drift[offered][:, *UPPER],
+            packed(nodes.drift[offered]),
             rows.penalty[offers, 2:4],
             self._penalty_scale,
             rows.key[duals],

@@ -50,9 +50,9 @@ class Pacer:
     def whole_round(self, node_count: int) -> Round:
         return Round(max(node_count - self._span, 0), node_count, whole=True)
 
-    def round_done(self, done: Round, unrest: float, work: float) -> None:
-        self._last_round_ns, self._newest_unsettled = self._now_ns, unrest > _SETTLED
+    def round_done(self, done: Round, change: float, work: float) -> None:
+        self._last_round_ns, self._newest_unsettled = self._now_ns, change > _SETTLED
         if done.whole:
-            self._debt, self._whole_unsettled = work, unrest > _SETTLED
+            self._debt, self._whole_unsettled = work, change > _SETTLED
             if work > _MOST_WORK:
                 self._span = max((done.end - done.first) * 3 // 4, _WINDOW)

@@ -69,7 +69,7 @@ class PacketMap(SwarmMap):
         return is_first
 
     def _on_update(self, update: GraphUpdate) -> None:
-        self._complain(f"uav{update.sender} sends no map packets, so our maps cannot merge. Give both one comm.mode.")
+        self._warn_once(f"uav{update.sender} sends no map packets, so our maps cannot merge. Give both one comm.mode.")
 
     def _publish_summary(self) -> None:
         super()._publish_summary()

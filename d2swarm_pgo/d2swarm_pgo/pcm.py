@@ -28,21 +28,21 @@ class Loop(NamedTuple):
         return Loop(self.b, self.a, lie.inverse(self.T_a_b), carried(self.T_a_b, self.covariance))
 
 
-class Jury:
-    """Judges the newest `seats` loop edges between two segments, or within one. What it has accepted stays so."""
+class ConsistentSet:
+    """Judges the newest `window` loop edges between two segments, or within one. What it has accepted stays so."""
 
-    def __init__(self, graph: PoseGraph, seats: int, chi2: float) -> None:
-        self._graph, self._seats, self._chi2 = graph, seats, chi2
+    def __init__(self, graph: PoseGraph, window: int, chi2: float) -> None:
+        self._graph, self._window, self._chi2 = graph, window, chi2
         self._loops: list[Loop] = []
         self._agreements: list[int] = []  # for each loop, a bit for every other that it agrees with
         self._accepted = 0  # likewise bits
 
-    def hear(self, loop: Loop) -> None:
+    def add(self, loop: Loop) -> None:
         segments = self._graph.nodes.segment
         standing_still = Loop(loop.a, loop.a, np.eye(4), np.zeros((6, 6)))
         if segments[loop.a] == segments[loop.b] and not self._agrees(loop, [standing_still])[0]:
             return  # it contradicts the odometry
-        if len(self._loops) == self._seats:
+        if len(self._loops) == self._window:
             self._loops, self._agreements = self._loops[1:], [bits >> 1 for bits in self._agreements[1:]]
             self._accepted >>= 1
         friends = np.flatnonzero(self._agrees(loop, self._loops)).tolist() if self._loops else []
@@ -51,7 +51,7 @@ class Jury:
         self._agreements.append(sum(1 << friend for friend in friends))
         self._loops.append(loop)
 
-    def verdict(self, quorum: int) -> list[Loop]:
+    def newly_accepted(self, quorum: int) -> list[Loop]:
         """The loops that are accepted now and were not before."""
         clique = largest_clique(self._agreements)
         if clique.bit_count() < quorum:

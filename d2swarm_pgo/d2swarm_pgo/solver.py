@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from d2swarm_core.arrays import Array
-from d2swarm_pgo.factors import edge_cost, pull_cost
+from d2swarm_pgo.factors import edge_cost, prior_cost
 from d2swarm_pgo.geometry import perturbation, perturbed
 from d2swarm_pgo.graph import PoseGraph
 
@@ -17,7 +17,7 @@ _HALVINGS = 8
 _DENSE_NODE = 2000  # entries of the factor for each node at which arithmetic takes as long as handling them
 
 
-class Pulls(NamedTuple):
+class Priors(NamedTuple):
     """Terms weight/2 · (perturbation of a node from a base - target)², axis by axis."""
 
     nodes: Array
@@ -26,13 +26,13 @@ class Pulls(NamedTuple):
     weight: Array
 
 
-def pins(graph: PoseGraph, first: int, width: int = 6) -> Pulls:
+def pins(graph: PoseGraph, first: int, width: int = 6) -> Priors:
     nodes = first + np.flatnonzero(graph.nodes.pin_weight[first:, 5])
-    return Pulls(nodes, graph.nodes.T_pin[nodes], np.zeros((len(nodes), width)), graph.nodes.pin_weight[nodes])
+    return Priors(nodes, graph.nodes.T_pin[nodes], np.zeros((len(nodes), width)), graph.nodes.pin_weight[nodes])
 
 
-def joined(pulls: list[Pulls]) -> Pulls:
-    return Pulls(*map(np.concatenate, zip(*pulls, strict=True)))
+def joined(priors: list[Priors]) -> Priors:
+    return Priors(*map(np.concatenate, zip(*priors, strict=True)))
 
 
 def factorise(matrix: sparse.csc_array) -> SuperLU:
@@ -63,41 +63,41 @@ class PoseSolver:
         self._slots[free] = slots[count:]
         self._pattern = places % count, np.searchsorted(places, np.arange(count + 1) * count)
         self._factor: SuperLU | None = None
-        self._pull_weight = 0.0
+        self._prior_weight = 0.0
         self.work = 0.0  # spent on the last step, in entries of the factor
 
     def fits(self, first: int, freedoms: int) -> bool:
         return self._shape == (first, freedoms, len(self._graph.nodes), len(self._graph.edges))
 
-    def step(self, pulls: Pulls) -> float:
+    def step(self, priors: Priors) -> float:
         """Lower the cost, and return the largest change in metres or radians."""
         self.work = 0.0
-        if self._factor and pulls.weight.sum() == self._pull_weight:
-            change = self._descend(pulls, self._factor, *self.cost(pulls), tries=1, least_gain=0.6)
+        if self._factor and priors.weight.sum() == self._prior_weight:
+            change = self._descend(priors, self._factor, *self.cost(priors), tries=1, least_gain=0.6)
             if change is not None:
                 return change
-        return self._descend(pulls, *self._linearise(pulls), tries=_HALVINGS, least_gain=0.0) or 0.0
+        return self._descend(priors, *self._linearise(priors), tries=_HALVINGS, least_gain=0.0) or 0.0
 
-    def linear_step(self, pulls: Pulls) -> Array:
+    def linear_step(self, priors: Priors) -> Array:
         """The step that solves the problem as linearised at the present poses. It is not taken."""
-        if self._factor and pulls.weight.sum() == self._pull_weight:
-            return self._solve(self._factor, self.cost(pulls)[1])
-        factor, _, gradient = self._linearise(pulls)
+        if self._factor and priors.weight.sum() == self._prior_weight:
+            return self._solve(self._factor, self.cost(priors)[1])
+        factor, _, gradient = self._linearise(priors)
         return self._solve(factor, gradient)
 
-    def cost(self, pulls: Pulls, blocks: Array = _NO_BLOCKS) -> tuple[float, Array]:
+    def cost(self, priors: Priors, blocks: Array = _NO_BLOCKS) -> tuple[float, Array]:
         """The cost and its gradient. The Hessian is added to `blocks`, if given."""
         T = self._graph.nodes.T
         gradient, curvature = np.zeros((self._count, 6)), np.zeros((self._count, 6))
         a, b, T_a_b, information, cauchy = self._edges
         cost = edge_cost(T, a, b, T_a_b, information, cauchy, gradient, self._slots, blocks)
 
-        rows = pulls.nodes - self.first
-        cost += pull_cost(perturbation(T[pulls.nodes], pulls.T_base), pulls.target, pulls.weight, rows, gradient)
+        rows = priors.nodes - self.first
+        cost += prior_cost(perturbation(T[priors.nodes], priors.T_base), priors.target, priors.weight, rows, gradient)
         if self._tilt_weight:
             cost += self._tilt_cost(gradient, curvature)
         if len(blocks):
-            np.add.at(curvature, rows, pulls.weight)
+            np.add.at(curvature, rows, priors.weight)
             blocks.reshape(-1, 36)[self._diagonal, ::7] += curvature
         return float(cost), gradient
 
@@ -111,13 +111,13 @@ class PoseSolver:
         up[:, 2] -= 1
         return 0.5 * self._tilt_weight * float(np.vdot(up, up))
 
-    def _linearise(self, pulls: Pulls) -> tuple[SuperLU, float, Array]:
+    def _linearise(self, priors: Priors) -> tuple[SuperLU, float, Array]:
         blocks = np.zeros((len(self._pattern[0]), 6, 6))
-        cost, gradient = self.cost(pulls, blocks)
+        cost, gradient = self.cost(priors, blocks)
         entries = blocks.reshape(-1, 36)
         entries[self._diagonal, ::7] = entries[self._diagonal, ::7] * (1 + _DAMPING) + _DAMPING
         rows = sparse.bsr_array((blocks[:, self._axes, self._axes], *self._pattern)).tocsr()
-        self._factor, self._pull_weight = factorise(rows.T), pulls.weight.sum()
+        self._factor, self._prior_weight = factorise(rows.T), priors.weight.sum()
         self.work += self._factor.nnz * (1 + self._factor.nnz / self._count / _DENSE_NODE)
         return self._factor, cost, gradient
 
@@ -128,7 +128,7 @@ class PoseSolver:
         return delta
 
     def _descend(
-        self, pulls: Pulls, factor: SuperLU, cost: float, gradient: Array, tries: int, least_gain: float
+        self, priors: Priors, factor: SuperLU, cost: float, gradient: Array, tries: int, least_gain: float
     ) -> float | None:
         """Take the step, halved until it gains enough of what it promised. Without success, change nothing."""
         T = self._graph.nodes.T[self.first :]
@@ -136,7 +136,7 @@ class PoseSolver:
         promised = -0.5 * np.vdot(gradient, delta)
         for _ in range(tries):
             T[:] = perturbed(T_before, delta)
-            if promised < 1e-9 * cost or cost - self.cost(pulls)[0] >= least_gain * promised:
+            if promised < 1e-9 * cost or cost - self.cost(priors)[0] >= least_gain * promised:
                 return float(np.abs(delta).max())
             delta /= 2
         T[:] = T_before

@@ -8,10 +8,10 @@ from d2swarm_core import lie
 from d2swarm_core.arrays import Array
 from d2swarm_core.map_parts import FIRST_SAVED_DRONE
 from d2swarm_core.messages.graph import GraphUpdate, LoopEdge
-from d2swarm_pgo.geometry import fit_frames
+from d2swarm_pgo.geometry import fit_frames, unpacked
 from d2swarm_pgo.graph import UNPLACED, PoseGraph
-from d2swarm_pgo.link import UPPER, Link
-from d2swarm_pgo.pcm import Jury, Loop
+from d2swarm_pgo.link import Link
+from d2swarm_pgo.pcm import ConsistentSet, Loop
 from d2swarm_pgo.tuning import Tuning
 
 _QUORUM_IN_ONE_MAP = 2
@@ -25,7 +25,7 @@ class News(NamedTuple):
 
     loops: list[Loop]
     merges: list[tuple[int, int]]  # the old map's id and the new one's
-    pulled: list[int]  # nodes with a new dual from a teammate
+    with_new_duals: list[int]  # nodes with a new dual from a teammate
 
 
 class SwarmGraph:
@@ -35,7 +35,7 @@ class SwarmGraph:
         self.graph = PoseGraph()
         self.links: dict[int, Link] = {}
         self._news = News([], [], [])
-        self._juries: dict[tuple[int, int], Jury] = {}
+        self._consistent_sets: dict[tuple[int, int], ConsistentSet] = {}
         self._waiting: dict[_Key, list[LoopEdge]] = {}
         self._dead_boots: set[tuple[int, int]] = set()
 
@@ -65,12 +65,14 @@ class SwarmGraph:
             if (nodes.segment[loop.a], nodes.id[loop.a]) > (nodes.segment[loop.b], nodes.id[loop.b]):
                 loop = loop.reversed()
             segments = int(nodes.segment[loop.a]), int(nodes.segment[loop.b])
-            if segments not in self._juries:
-                self._juries[segments] = Jury(self.graph, self._tuning.jury_seats, self._tuning.jury_chi2)
-            self._juries[segments].hear(loop)
+            if segments not in self._consistent_sets:
+                self._consistent_sets[segments] = ConsistentSet(
+                    self.graph, self._tuning.pcm_window, self._tuning.pcm_chi2
+                )
+            self._consistent_sets[segments].add(loop)
             heard[segments] = loop
         for segments, loop in heard.items():
-            self._accept(self._juries[segments].verdict(self._quorum(loop)))
+            self._accept(self._consistent_sets[segments].newly_accepted(self._quorum(loop)))
 
     def _as_loop(self, edge: LoopEdge) -> Loop | None:
         """The edge between nodes; or None, while it waits for a keyframe."""
@@ -139,7 +141,7 @@ class SwarmGraph:
         link = self.link(update.sender)
         if not link.accepts(update, self.boot):
             return
-        self._news.pulled.extend(link.take_duals(update).tolist())
+        self._news.with_new_duals.extend(link.take_duals(update).tolist())
         for (old_id, new_id), T_new_old in zip(update.merge_map_ids.tolist(), update.merge_T_new_old, strict=True):
             if UNPLACED not in (old_id, new_id) and new_id < old_id:
                 self._merge(old_id, new_id, T_new_old)
@@ -167,8 +169,7 @@ class SwarmGraph:
         """The nodes of the offered keyframes, made where they are new."""
         keys = [(update.sender, id_) for id_ in update.offer_ids.tolist()]
         new = np.array([key not in self.graph.index for key in keys])
-        drifts = np.zeros((np.count_nonzero(new), 6, 6))
-        drifts[:, *UPPER] = drifts[:, *UPPER[::-1]] = update.offer_drifts[new]
+        drifts = unpacked(update.offer_drifts[new])
         T_odom, segments = update.offer_T_odom_imu[new], update.offer_segments[new]
         self.graph.add_nodes(
             update.sender, update.offer_ids[new], segment=segments, T=T_odom, T_odom=T_odom, drift=drifts
@@ -179,9 +180,9 @@ class SwarmGraph:
         """A teammate has lost its graph. Pins on the poses that were shared keep the shape that it gave ours."""
         link, nodes = self.links.pop(teammate), self.graph.nodes
         self._dead_boots.add((teammate, link.teammate_boot))
-        pulls = link.pulls(0)
-        nodes.T_pin[pulls.nodes] = nodes.T[pulls.nodes]
-        nodes.pin_weight[pulls.nodes] += pulls.weight
+        priors = link.priors(0)
+        nodes.T_pin[priors.nodes] = nodes.T[priors.nodes]
+        nodes.pin_weight[priors.nodes] += priors.weight
         for drone, keyframe_id in self._waiting:
             if drone == teammate:
                 self.link(drone).want(keyframe_id)

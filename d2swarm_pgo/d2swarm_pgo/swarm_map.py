@@ -48,7 +48,7 @@ class SwarmMap(Component):
         self._sent_ns: dict[int, int] = {}
         self._summary_ns = self._metric_ns = self._map_id = 0
         self._loops_found = self._loops_accepted = self._loops_reported = 0
-        self._complaints: set[str] = set()
+        self._warnings: set[str] = set()
         self.subscribe(KEYFRAMES, self._on_keyframe)
         self.subscribe(LOOP_EDGES, self._on_loop_edge)
         self.subscribe(GRAPH_UPDATES.incoming, self._on_update)
@@ -91,13 +91,13 @@ class SwarmMap(Component):
         if self.settings.pgo.save_map:
             self.publish(ARTIFACTS, stored.map_part(self._graph, self._flight.keyframes.node))
         if strays := np.count_nonzero(self._graph.nodes.map_id[self._flight.keyframes.node] != self._map_id):
-            self._complain(f"No loop edges join the map to the {strays} keyframes from before a restart or a loss.")
+            self._warn_once(f"No loop edges join the map to the {strays} keyframes from before a restart or a loss.")
         if self._loaded and self._map_id > 0:
-            self._complain("No place of the loaded map was recognised, so this flight has a frame of its own.")
+            self._warn_once("No place of the loaded map was recognised, so this flight has a frame of its own.")
 
     def _on_keyframe(self, keyframe: Keyframe) -> None:
         if not (np.isfinite(keyframe.T_odom_imu).all() and np.isfinite(keyframe.recent_T_odom_imu).all()):
-            self._complain("A keyframe's pose is not finite. Such keyframes are left out of the map.")
+            self._warn_once("A keyframe's pose is not finite. Such keyframes are left out of the map.")
         elif self._flight.is_new(keyframe):
             if not len(self._flight.keyframes):
                 self._start(keyframe)
@@ -112,14 +112,14 @@ class SwarmMap(Component):
         if self._loaded:
             self.report("map", f"Loaded a map of {len(self._loaded.poses)} keyframes.")
             if self._loaded.left_out:
-                self._complain(f"{self._loaded.left_out} saved keyframes never joined the map, and are not used.")
+                self._warn_once(f"{self._loaded.left_out} saved keyframes never joined the map, and are not used.")
 
     def _on_loop_edge(self, edge: LoopEdge) -> None:
         ends = {(edge.drone_a, edge.keyframe_a), (edge.drone_b, edge.keyframe_b)}
         if len(ends) < 2 or self.drone_id not in (edge.drone_a, edge.drone_b):
-            self._complain("A loop edge does not join a keyframe of this drone to another. Such edges are left out.")
+            self._warn_once("A loop edge does not join a keyframe of this drone to another. Such edges are left out.")
         elif not (np.isfinite(edge.T_a_b).all() and np.isfinite(edge.covariance).all()):
-            self._complain("A loop edge is not finite. Such edges are left out.")
+            self._warn_once("A loop edge is not finite. Such edges are left out.")
         elif all(self._can_have(*end) for end in ends):
             self._loops_found += 1
             self._swarm.add_loops([replace(edge, covariance=noise.of_loop(edge.covariance))])
@@ -140,7 +140,7 @@ class SwarmMap(Component):
 
     def _take_news(self) -> None:
         news = self._swarm.take_news()
-        touched = np.array([*(node for loop in news.loops for node in loop[:2]), *news.pulled], np.int64)
+        touched = np.array([*(node for loop in news.loops for node in loop[:2]), *news.with_new_duals], np.int64)
         self._loops_accepted += len(news.loops)
         if len(touched) or news.merges:
             self._flight.tie(touched)
@@ -151,8 +151,8 @@ class SwarmMap(Component):
             self._publish_map_frame()
 
     def _optimise(self, due: Round) -> None:
-        unrest = self._agent.pose_round(due.first, fixed_for_good=due.whole)
-        self._pacer.round_done(due, unrest, self._agent.work)
+        change = self._agent.pose_round(due.first, fixed_for_good=due.whole)
+        self._pacer.round_done(due, change, self._agent.work)
         self._publish_map_frame()
         if due.whole and self._swarm.links and abs(self.now_ns - self._metric_ns) >= NS_PER_S // 2:
             self._metric_ns = self.now_ns
@@ -190,7 +190,7 @@ class SwarmMap(Component):
     def _map_name(self, map_id: int) -> str:
         return "the loaded map" if map_id < 0 else f"the map of uav{founder(map_id)}"
 
-    def _complain(self, text: str) -> None:
-        if text not in self._complaints:
-            self._complaints.add(text)
+    def _warn_once(self, text: str) -> None:
+        if text not in self._warnings:
+            self._warnings.add(text)
             self.report("map", text, Level.WARNING)

@@ -18,8 +18,8 @@ class Tuning:
     tolerance_m: float  # a dual that changed less is not sent
     offers_per_message: int
     duals_per_message: int
-    jury_seats: int
-    jury_chi2: float  # two loop edges agree if their cycle's χ² is lower
+    pcm_window: int
+    pcm_chi2: float  # two loop edges agree if their cycle's χ² is lower
     cauchy_chi2: float  # at which a loop edge has lost half of its weight
     edges_to_merge: int
 
@@ -33,8 +33,8 @@ def in_flight(settings: PgoSettings) -> Tuning:
         tolerance_m=2e-3,
         offers_per_message=4,
         duals_per_message=40,
-        jury_seats=24,
-        jury_chi2=30.0,
+        pcm_window=24,
+        pcm_chi2=30.0,
         cauchy_chi2=9.0,
         edges_to_merge=settings.edges_to_merge,
     )
@@ -49,8 +49,8 @@ def for_file(planar: bool) -> Tuning:
         tolerance_m=1e-6,
         offers_per_message=_NO_LIMIT,
         duals_per_message=_NO_LIMIT,
-        jury_seats=500,
-        jury_chi2=_CHI2_99_PERCENT,
+        pcm_window=500,
+        pcm_chi2=_CHI2_99_PERCENT,
         cauchy_chi2=_CHI2_99_PERCENT,
         edges_to_merge=3,
     )

@@ -8,9 +8,9 @@ from d2swarm_core import lie
 from d2swarm_pgo.factors import edge_cost
 from d2swarm_pgo.geometry import carried, nearest_rotation, perturbation, perturbed
 from d2swarm_pgo.graph import RIGID, PoseGraph
-from d2swarm_pgo.pcm import Jury, Loop, cycle_chi2, largest_clique
+from d2swarm_pgo.pcm import ConsistentSet, Loop, cycle_chi2, largest_clique
 from d2swarm_pgo.rotations import RotationSolver
-from d2swarm_pgo.solver import PoseSolver, Pulls, pins
+from d2swarm_pgo.solver import PoseSolver, Priors, pins
 from graph_swarm import LOOP_SIGMAS, STEP_SIGMAS, Flight, noisy
 from support import numeric_jacobian
 
@@ -43,13 +43,13 @@ def test_gradient_matches_finite_differences(cauchy):
     rng = np.random.default_rng(0)
     graph = random_graph(rng, noise=0.3, cauchy=cauchy)
     graph.nodes.T_odom[:] = random_poses(rng, 12)
-    pulls = Pulls(np.array([1, 4, 4]), random_poses(rng, 3), rng.normal(size=(3, 6)), rng.uniform(1, 9, (3, 6)))
+    priors = Priors(np.array([1, 4, 4]), random_poses(rng, 3), rng.normal(size=(3, 6)), rng.uniform(1, 9, (3, 6)))
     solver, T = PoseSolver(graph, 0, 6, tilt_weight=5.0), graph.nodes.T.copy()
-    gradient = solver.cost(pulls)[1]
+    gradient = solver.cost(priors)[1]
 
     def cost(delta):
         graph.nodes.T[:] = perturbed(T, delta.reshape(-1, 6))
-        return np.array([solver.cost(pulls)[0]])
+        return np.array([solver.cost(priors)[0]])
 
     np.testing.assert_allclose(gradient.ravel(), numeric_jacobian(cost, 72)[0], atol=1e-5)
 
@@ -99,8 +99,8 @@ def test_rotation_initialisation_needs_no_guess():
     graph = random_graph(rng)
     truth = graph.nodes.T[:, :3, :3].copy()
     graph.nodes.T[:] = random_poses(rng, 12)
-    pulls = pins(graph, 0, width=9)
-    np.testing.assert_allclose(nearest_rotation(RotationSolver(graph, pulls).solve(pulls)), truth, atol=1e-5)
+    priors = pins(graph, 0, width=9)
+    np.testing.assert_allclose(nearest_rotation(RotationSolver(graph, priors).solve(priors)), truth, atol=1e-5)
 
 
 def test_carried_is_the_adjoint():
@@ -135,15 +135,15 @@ def test_cycle_errors_have_six_degrees_of_freedom():
     assert 5 < np.mean(values) < 7
 
 
-def test_jury_finds_the_right_edges_among_more_wrong_ones():
+def test_pcm_finds_the_right_edges_among_more_wrong_ones():
     graph, measure = two_segments(np.random.default_rng(7), 40)
-    jury, right = Jury(graph, seats=100, chi2=30.0), [measure() for _ in range(10)]
+    candidates, right = ConsistentSet(graph, window=100, chi2=30.0), [measure() for _ in range(10)]
     for loop in right:
         for heard in (measure(extra=0.5), loop, measure(extra=0.5)):
-            jury.hear(heard)
-    assert jury.verdict(quorum=11) == []
-    assert [id(loop) for loop in jury.verdict(quorum=4)] == [id(loop) for loop in right]
-    assert jury.verdict(quorum=4) == []
+            candidates.add(heard)
+    assert candidates.newly_accepted(quorum=11) == []
+    assert [id(loop) for loop in candidates.newly_accepted(quorum=4)] == [id(loop) for loop in right]
+    assert candidates.newly_accepted(quorum=4) == []
 
 
 def test_largest_clique_is_not_misled_by_a_hub():

@@ -90,7 +90,8 @@ def parse(text: str, name: str) -> G2oFile:
 
 def text(ids: list[int], poses: Array, a: list[int], b: list[int], T_a_b: Array, information: Array) -> str:
     """A 3D graph. The information is that of a rotation vector, as gtsam reads it, with translation first."""
-    upper = information[:, _TRANSLATION_FIRST][:, :, _TRANSLATION_FIRST][:, *np.triu_indices(6)]
+    upper_rows, upper_columns = np.triu_indices(6)
+    upper = information[:, _TRANSLATION_FIRST][:, :, _TRANSLATION_FIRST][:, upper_rows, upper_columns]
     rows = np.hstack([_rows(T_a_b, planar=False), upper]).tolist()
     edges = [f"EDGE_SE3:QUAT {i} {j} {_numbers(row)}" for i, j, row in zip(a, b, rows, strict=True)]
     return "\n".join([*_vertex_lines(ids, poses, planar=False), *edges, ""])
@@ -137,7 +138,8 @@ def _isotropic_weights(upper: Array, planar: bool) -> Array:
     """The weights of SE-Sync's cost: the harmonic mean of each diagonal block's eigenvalues."""
     size, split = (3, 2) if planar else (6, 3)
     information = np.zeros((len(upper), size, size))
-    information[:, *np.triu_indices(size)] = upper
+    rows, columns = np.triu_indices(size)
+    information[:, rows, columns] = upper
     blocks = information[:, split:, split:], information[:, :split, :split]
     with np.errstate(all="ignore"):
         weights = np.column_stack([1 / np.mean(1 / np.linalg.eigvalsh(block, "U"), axis=1) for block in blocks])

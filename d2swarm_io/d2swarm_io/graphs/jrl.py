@@ -100,7 +100,7 @@ def parse(text: str, name: str) -> JrlFile:
         b,
         np.array(T_a_b),
         np.array(information),
-        doubtful=True,
+        has_outliers=True,
         priors={_ends([key], places)[0]: (T, weight) for key, T, weight in priors},
     )
     return JrlFile(problem, np.array([stamps[key] for key in ordered]))
