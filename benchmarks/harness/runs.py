@@ -14,6 +14,7 @@ from d2swarm_io.run_folder.loader import Run, load_run
 from harness.sets import SHARED
 
 _COMMAND = (sys.executable, "-m", "d2swarm_tools")
+_MOSTLY_LOST = 3
 _SCRATCH = Path(__file__).resolve().parents[2] / "out/bench"
 
 
@@ -36,7 +37,10 @@ def yardstick_ms():
 
 def d2swarm(*arguments):
     """Run the command, and return what it printed."""
-    return subprocess.run([*_COMMAND, *map(str, arguments)], check=True, stdout=subprocess.PIPE, text=True).stdout
+    done = subprocess.run([*_COMMAND, *map(str, arguments)], stdout=subprocess.PIPE, text=True)
+    if done.returncode != _MOSTLY_LOST:  # such a run is written whole, and is a result too
+        done.check_returncode()
+    return done.stdout
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,15 @@ from d2swarm_core.lie import hat, matmul, matvec, right_jacobian_inverse, so3_ex
 from d2swarm_core.rig import GRAVITY, ImuNoise
 from d2swarm_core.settings.vins import VinsSettings
 from d2swarm_estimation import imu
-from d2swarm_estimation.imu_checks import bounded_noise
+from d2swarm_estimation.health import Fault
+from d2swarm_estimation.imu_checks import bounded_noise, reading_faults, stuck_axes
 from d2swarm_estimation.tables import FRAME, FRAME_SIZE
 
 _STILL_SIGMA = 0.01  # m/s
 _GAP_S = 0.05  # between two samples; beyond it the motion in between is a guess
 _GAP_GYRO, _GAP_ACCEL = 1.0, 3.0  # what a drone may do unseen, in rad/s² and m/s³
+_STUCK_NOISES = np.array([0.3, 2.0])  # rad/s/√Hz, m/s²/√Hz: the other sensor takes over
+_CLIPPED_NOISE = 2.0  # m/s²/√Hz, were every sample clipped
 _RATE_SPAN_NS = 10_000_000
 
 
@@ -25,6 +28,14 @@ class InertialModel:
         noise, self.noise_warning = bounded_noise(noise)
         self._gyro, self._accel = max(noise.gyro, settings.min_gyro_noise), max(noise.accel, settings.min_accel_noise)
         self._walk_variances = np.repeat([noise.gyro_walk, noise.accel_walk], 3) ** 2
+        self._stuck_noises = np.zeros(2)
+
+    def check(self, t_ns: int) -> list[Fault]:
+        """The faults in the readings before a frame. A sensor with a stuck axis counts for little while it lasts."""
+        faults = reading_faults(self.samples, t_ns)
+        is_stuck = stuck_axes(self.samples, t_ns) if faults else np.zeros(6, bool)
+        self._stuck_noises = _STUCK_NOISES * is_stuck.reshape(2, 3).any(axis=1)
+        return faults
 
     def first_frame(self, t_ns: int, span_ns: int) -> Array:
         """A frame at rest at the origin, levelled by the accelerometer. It is only where the solver starts."""
@@ -49,7 +60,10 @@ class InertialModel:
         start_ns, end_ns, bias = int(last["id"]), int(frame["id"]), last["bias"].copy()
         steps, dt = self.samples.steps(start_ns, end_ns), (end_ns - start_ns) / NS_PER_S
         unseen = max(steps[:, 0].max() - _GAP_S, 0.0) ** 1.5
-        noises = self._gyro + _GAP_GYRO * unseen, self._accel + _GAP_ACCEL * unseen
+        clipped = np.count_nonzero(self.samples.between(start_ns, end_ns)[1]) / len(steps)
+        noises = self._stuck_noises + np.array(
+            [self._gyro + _GAP_GYRO * unseen, self._accel + _GAP_ACCEL * unseen + _CLIPPED_NOISE * clipped]
+        )
         frame["dR"], frame["dp"], frame["dv"], frame["bias_jacobian"], covariance = imu.preintegrate(
             steps, bias, *noises
         )

@@ -10,8 +10,7 @@ from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.component import Component
 from d2swarm_core.messages.health import HEALTH
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
-from d2swarm_core.messages.refinement import CAMERA_REFINEMENT, CameraRefinement
-from d2swarm_core.messages.sensors import IMU, REFINED_RIG, ImuSamples
+from d2swarm_core.messages.sensors import IMU, ImuSamples
 from d2swarm_core.messages.status import Level
 from d2swarm_core.messages.tracks import TRACKS, Tracks
 from d2swarm_core.rig import Rig
@@ -21,15 +20,14 @@ from d2swarm_estimation.imu import ImuBuffer
 
 _IMU_LAG_NS = 12_000_000  # a frame waits for the IMU only if the newest sample is older than this
 _MAX_WAITING_FRAMES = 40
-_REFINEMENT_PERIOD_NS = NS_PER_S // 4
 
 
 class CameraEstimator(Component, ABC):
-    publishes: ClassVar[tuple[Topic[Any], ...]] = (ODOMETRY, KEYFRAMES, HEALTH, CAMERA_REFINEMENT, REFINED_RIG)
+    publishes: ClassVar[tuple[Topic[Any], ...]] = (ODOMETRY, KEYFRAMES, HEALTH)
 
     def __init__(self, drone_id: int, rig: Rig, settings: Settings, samples: ImuBuffer) -> None:
         super().__init__(drone_id, rig, settings)
-        self._samples, self._refinement_due_ns = samples, 0
+        self._samples = samples
         self._waiting: deque[Tracks] = deque(maxlen=_MAX_WAITING_FRAMES)
         self.subscribe(IMU, self._on_imu)
         self.subscribe(TRACKS, self._on_tracks)
@@ -56,16 +54,6 @@ class CameraEstimator(Component, ABC):
 
     def _report_loss(self, reason: str) -> None:
         self.report("lost", f"Tracking is lost: {reason}. Starting again from the last pose.", Level.ERROR)
-
-    def _share_calibration(self, calibration: CameraRefinement, t_ns: int) -> None:
-        """Call ahead of each keyframe."""
-        if self.settings.vins.calibrate and t_ns >= self._refinement_due_ns:
-            self._refinement_due_ns = t_ns + _REFINEMENT_PERIOD_NS
-            self.publish(CAMERA_REFINEMENT, CameraRefinement(**vars(calibration)))
-
-    def _save_calibration(self, refined: Rig) -> None:
-        if self.settings.vins.calibrate:
-            self.publish(REFINED_RIG, refined)
 
     def _on_imu(self, samples: ImuSamples) -> None:
         self._samples.add(samples)

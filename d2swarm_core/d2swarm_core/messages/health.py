@@ -26,3 +26,4 @@ class Health:
 
 
 HEALTH = Topic("health", Health)
+IMAGE_HEALTH = Topic("image_health", Health)  # what the front-end finds wrong with the images, at each change

@@ -1,84 +1,55 @@
-"""D²VINS as a component. `_on_frame` is the main step."""
+"""D²VINS as a component. `Odometer.add_frame` is the own window's step, and `_seek_consensus` the swarm's."""
 
 import numpy as np
 
 from d2swarm_core.messages.consensus import CONSENSUS, Consensus
 from d2swarm_core.messages.matches import TEAMMATE_MATCHES, TeammateMatch
-from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
 from d2swarm_core.messages.status import Level
 from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
 from d2swarm_estimation.alignment import UncertainPose
-from d2swarm_estimation.inertial import InertialModel
 from d2swarm_estimation.teammates import TeammateTracker
 from d2swarm_vins import matches
 from d2swarm_vins.admm.swarm import Swarm
 from d2swarm_vins.admm.warm_up import compile_kernels
-from d2swarm_vins.camera_estimator import CameraEstimator
-from d2swarm_vins.window import health
 from d2swarm_vins.window.odometer import Odometer
-from d2swarm_vins.window.startup import Initialiser
+from d2swarm_vins.window_estimator import WindowEstimator
 
 _ROUND_NS = 95_000_000
 _MIN_TILT_VARIANCE = np.radians(0.2) ** 2
 
 
-class SwarmVins(CameraEstimator):
-    publishes = (*CameraEstimator.publishes, CONSENSUS.outgoing, *TeammateTracker.publishes)
+class SwarmVins(WindowEstimator):
+    publishes = (*WindowEstimator.publishes, CONSENSUS.outgoing, *TeammateTracker.publishes)
 
     def __init__(self, drone_id: int, rig: Rig, settings: Settings) -> None:
-        inertial = InertialModel(rig.imu, settings.vins)
-        super().__init__(drone_id, rig, settings, inertial.samples)
-        self._initialiser = Initialiser(self, inertial)
+        super().__init__(drone_id, rig, settings)
         self._teammates = TeammateTracker(self)
         self._match_gate = matches.MatchGate(self, self._teammates)
-        self.odometer: Odometer | None = None  # None until odometry has started
         self.swarm: Swarm | None = None
         self._session = self._round_ns = 0
-        self._T_odom_imu = np.eye(4)
         self.subscribe(TEAMMATE_MATCHES, self._on_match)
         self.subscribe(CONSENSUS.incoming, self._on_consensus)
 
-    def _on_frame(self, tracks: Tracks) -> None:
-        odometer, swarm = self.odometer, self.swarm
-        if odometer is None or swarm is None:
-            self._try_to_start(tracks)
-            return
-        errors = odometer.locate(tracks)
-        if tracks.is_keyframe:
-            odometer.slide()
-            odometer.add_keyframe(tracks, errors)
-            odometer.solve(1)
-            odometer.reject_outliers()
-            odometer.solve(1)
-        if reason := health.why_lost(odometer):
-            self._lose(reason)
-            return
-        self._publish_state(odometer, tracks.is_keyframe)
-        if swarm.links and tracks.t_ns >= self._round_ns:
-            self._round_ns = tracks.t_ns + _ROUND_NS
-            self._seek_consensus(odometer, swarm)
+    def _start(self, odometer: Odometer) -> None:
+        self._session = int(odometer.frame[0]["id"])
+        self.swarm = Swarm(self.drone_id, self._session, odometer.window, self.settings.vins)
 
-    def _try_to_start(self, tracks: Tracks) -> None:
-        self.odometer = self._initialiser.add(tracks, self._T_odom_imu)
-        if self.odometer is not None:
-            self._session = tracks.t_ns
-            self.swarm = Swarm(self.drone_id, self._session, self.odometer.window, self.settings.vins)
-            self._publish_state(self.odometer, is_keyframe=True)
+    def _estimate(self, odometer: Odometer, tracks: Tracks) -> None:
+        odometer.add_frame(tracks)
 
-    def _lose(self, reason: str) -> None:
-        self._report_loss(reason)
-        self.odometer = self.swarm = None
-
-    def _publish_state(self, odometer: Odometer, is_keyframe: bool) -> None:
-        odometry = odometer.odometry(self._session)
-        self._T_odom_imu = odometry.T_odom_imu
-        self.publish(ODOMETRY, odometry)
+    def _output(self, odometer: Odometer, is_keyframe: bool) -> None:
+        odometry = self._publish_odometry(odometer.odometry(self._session))
         self._teammates.update(odometry)
         if is_keyframe:
-            self._share_calibration(odometer.window.calibration, odometry.t_ns)
-            self.publish(KEYFRAMES, odometer.keyframe(self._session))
+            self._publish_keyframe(odometer, odometer.keyframe(self._session))
+        if self.swarm is not None and self.swarm.links and odometry.t_ns >= self._round_ns:
+            self._round_ns = odometry.t_ns + _ROUND_NS
+            self._seek_consensus(odometer, self.swarm)
+
+    def _stop(self) -> None:
+        self.swarm = None
 
     def _seek_consensus(self, odometer: Odometer, swarm: Swarm) -> None:
         try:
@@ -109,17 +80,11 @@ class SwarmVins(CameraEstimator):
         if self.swarm is not None:
             self.swarm.receive(message, self.now_ns)
 
-    def on_finish(self) -> None:
-        if self.odometer is not None:
-            self._save_calibration(self.odometer.window.calibration.applied_to(self.rig))
-
     def warm_up(self) -> None:
         compile_kernels(self.rig)
 
     def _obstacles(self) -> list[str]:
-        if self.swarm is None:
-            return [f"odometry has not started: {self._initialiser.obstacle}"]
-        return self._teammates.waiting_for()
+        return super()._obstacles() or self._teammates.waiting_for()
 
 
 def _levelled(alignment: UncertainPose, odometer: Odometer) -> UncertainPose:

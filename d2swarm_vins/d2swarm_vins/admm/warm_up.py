@@ -25,9 +25,7 @@ def compile_kernels(rig: Rig) -> None:
     first, *later = (Tracks(int(t), True, np.arange(30), np.zeros(30, np.uint8), bearings) for t in t_ns[10::20])
     odometer = Odometer(first, inertial, rig, settings, np.eye(4))
     for tracks in later:
-        odometer.slide()
-        odometer.add_keyframe(tracks, odometer.locate(tracks))
-    odometer.solve(1)
+        odometer.add_frame(tracks)
     swarm = Swarm(1, 0, odometer.window, settings)
     swarm.links[2] = link = Link(swarm.window, np.eye(4), 0, 0)
     link.share(1, later[-1].t_ns, later[-1].t_ns)

@@ -1,4 +1,4 @@
-"""What DISC-VIO and CEC-VIO share: starting, feeding the filter, checking matches, and publishing."""
+"""What DISC-VIO and CEC-VIO share: feeding the filter, checking matches, and publishing."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -8,38 +8,33 @@ from typing import Any, ClassVar
 import numpy as np
 
 from d2swarm_core.messages.matches import TEAMMATE_MATCHES, TeammateMatch
-from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
 from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
 from d2swarm_core.topics import Topic
-from d2swarm_estimation.inertial import InertialModel
 from d2swarm_estimation.teammates import TeammateTracker
 from d2swarm_vins import matches
-from d2swarm_vins.camera_estimator import CameraEstimator
 from d2swarm_vins.msckf.filter import Msckf, Step
 from d2swarm_vins.msckf.outputs import Belief, Outputs
 from d2swarm_vins.msckf.propagation import Prediction
 from d2swarm_vins.msckf.warm_up import compile_kernels
-from d2swarm_vins.window import health
-from d2swarm_vins.window.startup import Initialiser
+from d2swarm_vins.window.odometer import Odometer
+from d2swarm_vins.window_estimator import WindowEstimator
 
 _MIN_TILT_VARIANCE = np.radians(0.2) ** 2
 
 
-class FilterVio(CameraEstimator):
-    publishes: ClassVar[tuple[Topic[Any], ...]] = (*CameraEstimator.publishes, *TeammateTracker.publishes)
+class FilterVio(WindowEstimator):
+    publishes: ClassVar[tuple[Topic[Any], ...]] = (*WindowEstimator.publishes, *TeammateTracker.publishes)
 
     def __init__(self, drone_id: int, rig: Rig, settings: Settings, slam_features: int) -> None:
-        self.inertial = InertialModel(rig.imu, settings.vins)
-        super().__init__(drone_id, rig, settings, self.inertial.samples)
+        super().__init__(drone_id, rig, settings)
         self.msckf: Msckf | None = None  # None until the start is known
         self._slam_features = slam_features
-        self.initialiser = Initialiser(self, self.inertial)
+        self._prediction: Prediction | None = None  # of the newest frame, unless that is a keyframe
         self._odom = Outputs(0, self.inertial.samples)
         self._teammates = TeammateTracker(self)
         self._match_gate = matches.MatchGate(self, self._teammates)
-        self._T_odom_imu = np.eye(4)
         self.subscribe(TEAMMATE_MATCHES, self._on_match)
 
     @abstractmethod
@@ -57,40 +52,26 @@ class FilterVio(CameraEstimator):
     def belief(self, msckf: Msckf) -> Belief:
         return Belief(msckf, np.zeros(len(msckf.P)), msckf.P)
 
-    def _on_frame(self, tracks: Tracks) -> None:
-        if (msckf := self.msckf) is None:
-            self._try_to_start(tracks)
-            return
-        prediction = None
+    def _start(self, odometer: Odometer) -> None:
+        self.msckf = Msckf(odometer, self.inertial, self.settings.filter.clones, self._slam_features)
+        self._odom, self._prediction = Outputs(int(odometer.frame[0]["id"]), self.inertial.samples), None
+        self._begin(self.msckf)
+
+    def _estimate(self, odometer: Odometer, tracks: Tracks) -> None:
+        assert self.msckf is not None
+        self._prediction = None if tracks.is_keyframe else self.msckf.predict(tracks.t_ns)
         if tracks.is_keyframe:
-            self._follow(msckf, msckf.add_keyframe(tracks))
-        else:
-            prediction = msckf.predict(tracks.t_ns)
-        if reason := health.why_lost(msckf.odometer):
-            self._lose(reason)
-        else:
-            self._publish_state(msckf, prediction)
+            self._follow(self.msckf, self.msckf.add_keyframe(tracks))
 
-    def _try_to_start(self, tracks: Tracks) -> None:
-        if (odometer := self.initialiser.add(tracks, self._T_odom_imu)) is not None:
-            self.msckf = Msckf(odometer, self.inertial, self.settings.filter.clones, self._slam_features)
-            self._odom = Outputs(tracks.t_ns, self.inertial.samples)
-            self._begin(self.msckf)
-            self._publish_state(self.msckf, None)
+    def _output(self, odometer: Odometer, is_keyframe: bool) -> None:
+        assert self.msckf is not None
+        belief = self.belief(self.msckf)
+        self._teammates.update(self._publish_odometry(self._odom.odometry(belief, self._prediction)))
+        if is_keyframe:
+            self._publish_keyframe(odometer, self._odom.keyframe(belief))
 
-    def _lose(self, reason: str) -> None:
-        self._report_loss(reason)
+    def _stop(self) -> None:
         self.msckf = None
-
-    def _publish_state(self, msckf: Msckf, prediction: Prediction | None) -> None:
-        belief = self.belief(msckf)
-        odometry = self._odom.odometry(belief, prediction)
-        self._T_odom_imu = odometry.T_odom_imu
-        self.publish(ODOMETRY, odometry)
-        self._teammates.update(odometry)
-        if prediction is None:
-            self._share_calibration(msckf.window.calibration, odometry.t_ns)
-            self.publish(KEYFRAMES, self._odom.keyframe(belief))
 
     @contextmanager
     def _eased(self, msckf: Msckf) -> Iterator[None]:
@@ -112,14 +93,8 @@ class FilterVio(CameraEstimator):
         self._teammates.align(match.teammate, match.teammate_session, levelled)
         self._cooperate(self.msckf, match)
 
-    def on_finish(self) -> None:
-        if self.msckf is not None:
-            self._save_calibration(self.msckf.window.calibration.applied_to(self.rig))
-
     def warm_up(self) -> None:
         compile_kernels(self.rig)
 
     def _obstacles(self) -> list[str]:
-        if self.msckf is None:
-            return [f"odometry has not started: {self.initialiser.obstacle}"]
-        return self._teammates.waiting_for()
+        return super()._obstacles() or self._teammates.waiting_for()

@@ -15,7 +15,7 @@ from d2swarm_vins.msckf.kalman import Layout, Measurement
 from d2swarm_vins.msckf.propagation import Prediction, corrected
 from d2swarm_vins.msckf.slam import SlamFeatures
 from d2swarm_vins.window import solver
-from d2swarm_vins.window.odometer import MIN_OBSERVATIONS, Odometer
+from d2swarm_vins.window.odometer import Odometer
 from d2swarm_vins.window.window import has_depth, positions
 
 _STILL_SIGMA = 0.01  # m/s
@@ -68,7 +68,9 @@ class Msckf:
         self.slam.adopt(self.P, constraints, self._seen_columns(), keyframe.ids)
         measurement = self._compress(constraints, self.odometer.is_still(keyframe))
         self.odometer.keyframe_tracks = keyframe
-        return Step(prediction, measurement, self.update(measurement))
+        step, velocity = Step(prediction, measurement, self.update(measurement)), self.layout.motion[:3]
+        self.odometer.evidence.add_keyframe(prediction.frame[0], self.window.frames[-1], self.P[velocity][:, velocity])
+        return step
 
     def predict(self, t_ns: int) -> Prediction:
         """The state at a frame after the newest keyframe. The filter stays as it is."""
@@ -129,8 +131,9 @@ class Msckf:
         is_due = tracks.due(window, keyframe.ids, self.layout.clones)
         constraints = tracks.constrain(window, views, is_due, self.first_positions)
         followed = window.observations["landmark"][window.observations["frame"] == keyframe.t_ns]
-        if len(followed) + len(self.slam.slots) >= MIN_OBSERVATIONS:
-            self.odometer.seen_ns = keyframe.t_ns
+        known = np.unique(keyframe.ids[keyframe.ids <= self.odometer.keyframe_tracks.ids.max(initial=-1)])
+        inliers = np.isin(known, np.concatenate([followed, self.slam.ids]))
+        self.odometer.evidence.add_features(keyframe.t_ns, len(known), np.count_nonzero(inliers))
         self.in_view = self._well_placed(followed)
         window.keep_observations(~is_due[window.landmarks["id"].searchsorted(window.observations["landmark"])])
         return constraints

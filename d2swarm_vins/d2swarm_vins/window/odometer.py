@@ -14,9 +14,9 @@ from d2swarm_estimation.observations import ObservationModel
 from d2swarm_estimation.tables import FRAME_SIZE, POSE_SIZE, joined
 from d2swarm_vins.window import selection, solver
 from d2swarm_vins.window.calibration import Calibration
+from d2swarm_vins.window.health import MIN_OBSERVATIONS, Evidence
 from d2swarm_vins.window.window import Window, has_depth, hold_depths, positions
 
-MIN_OBSERVATIONS = 10  # with fewer, a frame is blind
 _SLIPPED = 6.0  # the error, in sigmas, of a track that has left its landmark
 _STILL, _SLOW = 0.7, 0.2  # a drone is at rest below this flow between keyframes, in sigmas, and this speed
 _LEVELLING_NS, _SMOOTHING_NS = NS_PER_S // 10, NS_PER_S // 20
@@ -25,7 +25,13 @@ _FAR_FROM_ORIGIN_M = 20.0
 
 class Odometer:
     def __init__(
-        self, tracks: Tracks, inertial: InertialModel, rig: Rig, settings: VinsSettings, T_last: Array
+        self,
+        tracks: Tracks,
+        inertial: InertialModel,
+        rig: Rig,
+        settings: VinsSettings,
+        T_last: Array,
+        calibration: Calibration | None = None,
     ) -> None:
         """Start at the position and heading of T_last, so that odometry goes on from where it was lost."""
         self._inertial, self._settings = inertial, settings
@@ -33,22 +39,35 @@ class Odometer:
         self.observations, self._weights = model.observations, model.weights
         first = inertial.first_frame(tracks.t_ns, _LEVELLING_NS)
         first["R"] = lie.yaw_rotation(lie.nearest_yaw(T_last[:3, :3] @ first[0]["R"].T)) @ first[0]["R"]
-        calibration = Calibration.of(rig)
+        calibration = calibration or Calibration.of(rig)
         self.window = Window(first, calibration, settings.calibrate, T_last[:3, 3].copy())
         self.window.add_observations(self.observations(tracks))
         self.frame = self.window.frames.copy()  # the newest, keyframe or not
-        self.seen_ns = tracks.t_ns  # when the newest frame that was not blind was taken
+        self.evidence = Evidence(tracks.t_ns)
         self.inlier_share = 1.0
         self._covariance = np.tile(np.linalg.inv(self.window.prior.H)[-FRAME_SIZE:, -FRAME_SIZE:], (2, 2))
         self._motion_information = np.linalg.inv(self._covariance[POSE_SIZE:FRAME_SIZE, POSE_SIZE:FRAME_SIZE])
         self.keyframe_tracks = tracks
 
+    def add_frame(self, tracks: Tracks) -> None:
+        """Locate a frame. A keyframe then enters the window, which is solved."""
+        if tracks.is_keyframe and np.linalg.norm(self.window.frames[-1]["p"]) > _FAR_FROM_ORIGIN_M:
+            self.window.recentre()
+        errors = self.locate(tracks)
+        if tracks.is_keyframe:
+            while len(self.window.frames) >= self._settings.window:
+                solver.marginalise_oldest(self.window)
+            self.add_keyframe(tracks, errors)
+            self.solve(1)
+            self.reject_outliers()
+            self.solve(1)
+            self.evidence.add_keyframe(self._predicted[0], self.frame[0], self.covariance()[6:, 6:])
+
     def locate(self, tracks: Tracks) -> Array:
         """Estimate the state at a new frame from the IMU and the known landmarks. Returns the observations' errors."""
-        predicted = self._inertial.next_frame(self.window.frames[-1], tracks.t_ns)
+        self._predicted = predicted = self._inertial.next_frame(self.window.frames[-1], tracks.t_ns)
         self.frame, errors = solver.locate(self.window, predicted, self.observations(tracks), self._motion_information)
-        if np.count_nonzero(errors < _SLIPPED) >= MIN_OBSERVATIONS:
-            self.seen_ns = tracks.t_ns
+        self.evidence.add_features(tracks.t_ns, np.count_nonzero(errors >= 0), np.count_nonzero(errors < _SLIPPED))
         return errors
 
     def add_keyframe(self, tracks: Tracks, errors: Array) -> None:
@@ -85,12 +104,6 @@ class Odometer:
         is_tested = np.bincount(landmarks)[landmarks] > 1
         self.inlier_share = 1 - float(is_outlier[is_tested].mean()) if is_tested.any() else 1.0
         self.window.keep_observations(~is_outlier)
-
-    def slide(self) -> None:
-        while len(self.window.frames) >= self._settings.window:
-            solver.marginalise_oldest(self.window)
-        if np.linalg.norm(self.window.frames[-1]["p"]) > _FAR_FROM_ORIGIN_M:
-            self.window.recentre()
 
     def covariance(self) -> Array:
         """Of the newest keyframe's rotation about odom's axes, position and velocity."""

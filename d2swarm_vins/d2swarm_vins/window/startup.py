@@ -4,14 +4,20 @@ import numpy as np
 
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.component import Component
+from d2swarm_core.messages.health import HealthState
 from d2swarm_core.messages.status import Level
 from d2swarm_core.messages.tracks import Tracks
 from d2swarm_estimation.inertial import InertialModel
-from d2swarm_vins.window import health
-from d2swarm_vins.window.odometer import MIN_OBSERVATIONS, Odometer
+from d2swarm_vins.window.calibration import Calibration
+from d2swarm_vins.window.health import MIN_OBSERVATIONS
+from d2swarm_vins.window.odometer import Odometer
 
 _PASSES, _ITERATIONS = 3, 3
 _MAX_KEYFRAMES = 20
+_MIN_START_NS = 550_000_000
+_TOO_EARLY = "it needs about half a second of images and IMU samples"
+_MAX_TILT_SIGMA, _MAX_SPEED_SIGMA = np.radians(1.5), 0.05
+_MIN_INLIER_SHARE = 0.8
 _PATIENCE_NS = 3 * NS_PER_S  # a failed try or two is normal with one camera, and not worth a warning
 
 
@@ -22,6 +28,7 @@ class Initialiser:
         self._host, self._inertial = host, inertial
         self._odometer: Odometer | None = None
         self._warn_ns: int | None = None
+        self.calibration: Calibration | None = None  # as it was last refined in good health, for a restart
         self.obstacle = "no keyframe with features has come from the front-end"
 
     def add(self, tracks: Tracks, T_last: Array) -> Odometer | None:
@@ -36,14 +43,15 @@ class Initialiser:
                 self._host.report("starting", f"Odometry could not start, and tries again: {failure}.", Level.WARNING)
         if self._odometer is None:
             if len(tracks.ids) >= MIN_OBSERVATIONS:
-                self._odometer = Odometer(tracks, self._inertial, self._host.rig, self._host.settings.vins, T_last)
-                self.obstacle = health.TOO_EARLY
+                rig, settings = self._host.rig, self._host.settings.vins
+                self._odometer = Odometer(tracks, self._inertial, rig, settings, T_last, self.calibration)
+                self.obstacle = _TOO_EARLY
             return None
-        self.obstacle = health.why_not_ready(self._odometer) or ""
+        self.obstacle = _why_not_ready(self._odometer) or ""
         if self.obstacle:
             return None
         ready, self._odometer, self._warn_ns = self._odometer, None, None
-        self.obstacle = health.TOO_EARLY
+        self.obstacle = _TOO_EARLY
         self._host.report("initialised", f"Odometry has started, with {len(ready.window.landmarks)} landmarks.")
         return ready
 
@@ -59,4 +67,22 @@ class Initialiser:
         except np.linalg.LinAlgError:
             return "the solver broke down"
         odometer.reject_outliers()
-        return health.why_lost(odometer) or health.why_inconsistent(odometer)
+        fatal = [fault for fault in odometer.evidence.faults(odometer.frame[0]) if fault.state == HealthState.LOST]
+        return fatal[0].reason if fatal else _why_inconsistent(odometer)
+
+
+def _why_not_ready(odometer: Odometer) -> str | None:
+    window, variances = odometer.window, np.diag(odometer.covariance())
+    if window.frames[-1]["id"] - window.frames[0]["id"] < _MIN_START_NS:
+        return _TOO_EARLY
+    if len(window.landmarks) < MIN_OBSERVATIONS:
+        return f"only {len(window.landmarks)} features are tracked"
+    if np.sqrt(variances[:2].max()) > _MAX_TILT_SIGMA or np.sqrt(variances[6:].max()) > _MAX_SPEED_SIGMA:
+        return "gravity and speed cannot be told yet; hold the drone still, or move it from side to side"
+    return None
+
+
+def _why_inconsistent(odometer: Odometer) -> str | None:
+    if odometer.inlier_share < _MIN_INLIER_SHARE:
+        return f"only {odometer.inlier_share:.0%} of the features agree with the IMU; check the calibration"
+    return None

@@ -85,6 +85,7 @@ class Window:
     def detach(self, track_ids: Array) -> None:
         """Part landmarks from tracks that have slipped off them. Their past observations still count."""
         rows, old_ids = self.find(track_ids), self.landmarks["id"].copy()
+        rows = rows[rows >= 0]  # a landmark may have been marginalised since its track slipped
         self.landmarks["id"][rows] = self.local_ids(len(rows))
         self.observations["landmark"] = self.landmarks["id"][old_ids.searchsorted(self.observations["landmark"])]
         self._sort_landmarks()
