@@ -9,6 +9,7 @@ from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.component import Component
 from d2swarm_core.messages.health import HEALTH, Health, HealthState
 from d2swarm_core.messages.odometry import Odometry
+from d2swarm_core.messages.sensors import INPUT_HEALTH
 
 # Health speaks of the last second's step, so a fault counts for that long after it was last seen.
 _HOLD_NS = NS_PER_S + NS_PER_S // 10
@@ -29,6 +30,8 @@ class HealthMonitor:
         self._published: Health | None = None
         self._last_fault_ns = self._last_ns = 0
         self._drift = np.zeros(2)  # rad and m, since health was last good
+        self._input_faults: list[Fault] = []
+        component.subscribe(INPUT_HEALTH, self._on_input_health)
 
     @property
     def state(self) -> HealthState:
@@ -36,7 +39,7 @@ class HealthMonitor:
 
     def update(self, t_ns: int, faults: Iterable[Fault]) -> None:
         """Call at each frame, before its odometry is published. List root causes before their symptoms."""
-        faults, before = list(faults), self._published
+        faults, before = [*self._input_faults, *faults], self._published
         if faults:
             self._last_fault_ns = t_ns
             health = Health(t_ns, int(max(fault.state for fault in faults)), faults[0].cause, faults[0].reason)
@@ -52,6 +55,10 @@ class HealthMonitor:
         if before is None or (health.state, health.cause) != (before.state, before.cause):
             self._published = health
             self._component.publish(HEALTH, health)
+
+    def _on_input_health(self, health: Health) -> None:
+        state = HealthState(health.state)
+        self._input_faults = [] if state == HealthState.GOOD else [Fault(health.cause, health.reason, state)]
 
     def inflated(self, odometry: Odometry) -> Odometry:
         """The odometry, with covariances that allow for its health."""

@@ -44,8 +44,7 @@ class ImuBuffer:
         rows = slice(self._count, self._count + added)
         self._t_ns[rows] = samples.t_ns[-added:]
         self._readings[rows, :3], self._readings[rows, 3:] = samples.gyro[-added:], samples.accel[-added:]
-        clipped = getattr(samples, "clipped", None)
-        self._clipped[rows] = False if clipped is None else clipped[-added:]
+        self._clipped[rows] = False if samples.clipped is None else samples.clipped[-added:]
         self._count += added
 
     def between(self, start_ns: int, end_ns: int) -> tuple[Array, Array]:

@@ -133,7 +133,7 @@ class Msckf:
         followed = window.observations["landmark"][window.observations["frame"] == keyframe.t_ns]
         known = np.unique(keyframe.ids[keyframe.ids <= self.odometer.keyframe_tracks.ids.max(initial=-1)])
         inliers = np.isin(known, np.concatenate([followed, self.slam.ids]))
-        self.odometer.evidence.add_features(keyframe.t_ns, len(known), np.count_nonzero(inliers))
+        self.odometer.evidence.add_features(keyframe.t_ns, len(known), int(inliers.sum()))
         self.in_view = self._well_placed(followed)
         window.keep_observations(~is_due[window.landmarks["id"].searchsorted(window.observations["landmark"])])
         return constraints

@@ -18,6 +18,7 @@ _MIN_INLIER_SHARE = 0.5
 _STEP_ERROR_M, _STEP_ERROR_SHARE = 0.1, 0.1  # what `good` promises of one second's step
 _SIGMAS = 1.2  # of the velocity's trace, which allows for vibration and so is about twice its error
 _MAX_TURN_CORRECTION, _MAX_VELOCITY_CORRECTION = np.radians(2.0), 0.3  # in a second; rad and m/s
+_MAX_SHIFT_SHARE = 0.7  # of the step's allowed error: a correction shows only a part of it
 _LOST_DISAGREEMENT_NS = 5 * NS_PER_S
 _MAX_SPEED, _MAX_GYRO_BIAS, _MAX_ACCEL_BIAS = 100.0, 0.5, 1.5
 _ADVICE = "check the calibration and the IMU with `d2swarm doctor`"
@@ -79,7 +80,7 @@ class Evidence:
             advice = f"the scene itself moves, or else {_ADVICE}"
         elif turn > _MAX_TURN_CORRECTION:
             what, advice = f"cameras and gyro disagree by {np.degrees(turn):.1f}° in a second", _ADVICE
-        elif shift > allowed_m or velocity > max(_MAX_VELOCITY_CORRECTION, allowed_m):
+        elif shift > _MAX_SHIFT_SHARE * allowed_m or velocity > max(_MAX_VELOCITY_CORRECTION, allowed_m):
             what, advice = (
                 f"cameras and accelerometer disagree by {shift:.2f} m and {velocity:.2f} m/s in a second",
                 _ADVICE,

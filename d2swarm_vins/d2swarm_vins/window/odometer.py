@@ -67,7 +67,7 @@ class Odometer:
         """Estimate the state at a new frame from the IMU and the known landmarks. Returns the observations' errors."""
         self._predicted = predicted = self._inertial.next_frame(self.window.frames[-1], tracks.t_ns)
         self.frame, errors = solver.locate(self.window, predicted, self.observations(tracks), self._motion_information)
-        self.evidence.add_features(tracks.t_ns, np.count_nonzero(errors >= 0), np.count_nonzero(errors < _SLIPPED))
+        self.evidence.add_features(tracks.t_ns, int((errors >= 0).sum()), int((errors < _SLIPPED).sum()))
         return errors
 
     def add_keyframe(self, tracks: Tracks, errors: Array) -> None:
