@@ -1,6 +1,7 @@
 <?xml version="1.0" encoding="UTF-8"?>
 <!-- Fast DDS, between the processes of one drone. Its default shared memory is too small for a pair of images.
-     The nodes load this unless FASTDDS_DEFAULT_PROFILES_FILE is set. Give it to your camera driver too. -->
+     The nodes load this unless you name a profile of your own. Give it to your camera driver too, in
+     FASTRTPS_DEFAULT_PROFILES_FILE (Fast DDS up to 2.14: Humble, Jazzy) or FASTDDS_DEFAULT_PROFILES_FILE (later). -->
 <profiles xmlns="http://www.eprosima.com">
   <transport_descriptors>
     <transport_descriptor>

@@ -1,6 +1,7 @@
 <?xml version="1.0" encoding="UTF-8"?>
 <!-- Fast DDS, for a network without multicast. Copy it, list every drone under initialPeersList, and name the copy in
-     FASTDDS_DEFAULT_PROFILES_FILE. The setting ros.swarm_peers does the same for comm alone, with no file. -->
+     FASTRTPS_DEFAULT_PROFILES_FILE (Fast DDS up to 2.14: Humble, Jazzy) or FASTDDS_DEFAULT_PROFILES_FILE (later).
+     After Humble, the setting ros.swarm_peers does the same for comm alone, with no file. -->
 <profiles xmlns="http://www.eprosima.com">
   <transport_descriptors>
     <transport_descriptor>

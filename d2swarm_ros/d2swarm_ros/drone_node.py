@@ -1,5 +1,6 @@
 """What every node of a drone does: keep the drone's time, and say how it is."""
 
+import gc
 import re
 import time
 from collections.abc import Callable
@@ -17,7 +18,7 @@ _NO_CLOCK = "Waiting for /clock, since use_sim_time is set. Play the bag with --
 
 class DroneNode:
     def __init__(self, host: Host) -> None:
-        self.host, self.name = host, host.node.get_name()
+        self.host, self.name = host, host.name
         self.phase = "starting"
         self.clock_offset_ns = self.finished = self.bytes_sent = 0
         self._status_s = self._cpu_before_s = 0.0
@@ -61,7 +62,8 @@ class DroneNode:
 
     def begin_running(self) -> None:
         if self.phase == "starting":
-            self.phase, self._cpu_before_s = "running", time.process_time()
+            gc.freeze()  # a full collection over the loaded libraries would stall the node for a frame or two
+            self.phase, self._cpu_before_s = "running", self.host.cpu_s()
             self.send_status()
 
     def report(self, kind: str, text: str, level: Level = Level.INFO) -> None:
@@ -79,7 +81,7 @@ class DroneNode:
 
     def send_status(self) -> list[str]:
         reasons = self.waiting_for()
-        cpu_s = time.process_time() - self._cpu_before_s
+        cpu_s = self.host.cpu_s() - self._cpu_before_s
         counts = (self.finished, *self.frame_counts(), cpu_s, self.bytes_sent)
         self.host.send(NODE_STATUS, NodeStatus(self.name, self.phase, "\n".join(reasons), *counts))
         return reasons

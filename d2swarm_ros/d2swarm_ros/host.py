@@ -1,18 +1,15 @@
 """A node's main loop, and its way to talk."""
 
-import contextlib
-import functools
-import os
+import threading
 import time
 import traceback
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from operator import itemgetter
 from typing import Any
 
 import rclpy
 from rclpy.duration import Duration
-from rclpy.executors import SingleThreadedExecutor
 from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.node import Node
 from rclpy.qos import QoSProfile
@@ -22,6 +19,7 @@ from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.errors import InputError
 from d2swarm_core.topics import M, Topic
 from d2swarm_ros import wire
+from d2swarm_ros.listener import Bus, Listener, LocalListener
 
 _SERVICE_PERIOD_S = 0.05  # the wait costs as much as it has to watch, so services are left out of most
 
@@ -35,52 +33,24 @@ def start_node(
     return Node(name, namespace=namespace, context=context, **options)
 
 
-@contextlib.contextmanager
-def environment(**variables: str) -> Iterator[None]:
-    """ROS 2 reads how to discover others from the environment, when a context starts."""
-    before = os.environ.copy()
-    os.environ.update(variables)
-    try:
-        yield
-    finally:
-        os.environ.clear()
-        os.environ.update(before)
-
-
-class Listener:
-    """A subscription, with when it last heard anything."""
-
-    def __init__(self, node: Node, subscription: Any, handler: Callable[[Any], None]) -> None:
-        self.node, self.subscription, self.handler = node, subscription, handler
-        self.wakes = True  # False leaves its messages queued until something else wakes the node
-        self.is_urgent = False  # True hands a message on before the other topics are even looked at
-        self.heard_s = time.monotonic()
-        self.received_ns = 0  # when DDS got the message being handled, on the wall clock
-        self.lost = 0  # by the queue or the transport; it means something only for a topic with one publisher
-        self._sequence = 0
-
-    def note(self, info: dict[str, Any]) -> None:
-        sequence = info["publication_sequence_number"] or 0
-        self.lost += max(0, sequence - self._sequence - 1) if self._sequence else 0
-        self._sequence, self.received_ns, self.heard_s = sequence, info["received_timestamp"], time.monotonic()
-
-
 class Host:
     """Handles what has arrived on all topics in the order of its publication, as replay does.
 
-    An executor would take the topics in turn, so that a frame could overtake its IMU samples.
+    An executor would take the topics in turn, so that a frame could overtake its IMU samples. Hosts that share a bus
+    share their ROS node too. Each has a thread, and the main thread's serves the node's parameters.
     """
 
-    def __init__(self, node: Node) -> None:
-        self.node, self.log = node, node.get_logger()
+    def __init__(self, node: Node, name: str = "", bus: Bus | None = None) -> None:
+        self.node, self.name, self.log, self._bus = node, name or node.get_name(), node.get_logger(), bus
         self.on_failure: Callable[[str], None] = self.log.error
-        self._nodes = [node]
+        self._owns_node = bus is None or threading.current_thread() is threading.main_thread()
+        self._nodes = [node] if self._owns_node else []
+        self._services = list(node.services) if self._owns_node else []
+        self._clocks = [it for it in list(node.subscriptions) if it.topic.endswith("/clock")]  # rclpy's own
+        self._bell = node.create_guard_condition(lambda: None)  # rung for a message on the bus
         self._listeners: list[Listener] = []
         self._publishers: dict[Topic[Any], Any] = {}
-        self._inbox: list[tuple[int, Listener, Any, dict[str, Any]]] = []
         self._failures: Counter[str] = Counter()
-        self._executor = SingleThreadedExecutor(context=node.context)  # for services alone
-        self._executor.add_node(node)
         self._wait_set: Any = None
         self._is_serving, self._watches_all, self._serve_s = False, True, 0.0
 
@@ -91,20 +61,36 @@ class Host:
 
     def clock_ns(self) -> int:
         """0 with use_sim_time, until /clock has been heard."""
-        return int(self.node.get_clock().now().nanoseconds)
+        return int(self.node.get_clock().now().nanoseconds) if self._clocks else time.time_ns()
+
+    def cpu_s(self) -> float:
+        """With a bus, a thread's own. The main thread's then includes that of DDS."""
+        if self._bus is None:
+            return time.process_time()
+        return time.process_time() - sum([*self._bus.cpu_s.values()]) if self._owns_node else time.thread_time()
 
     def advertise(self, topic: Topic[Any], node: Node | None = None) -> None:
-        publisher = (node or self.node).create_publisher(wire.ros_type(topic), wire.name(topic), wire.qos(topic))
-        self._publishers[topic] = publisher
+        for each in (topic, *wire.former_topics(topic)):
+            name, qos = wire.name(each), wire.qos(each)
+            self._publishers[each] = (node or self.node).create_publisher(wire.ros_type(each), name, qos)
 
     def send(self, topic: Topic[M], message: M) -> int:
-        """The message's size in bytes."""
+        """Returns the bytes that went to DDS."""
+        for former, convert in wire.former_topics(topic).items():
+            if self._publishers[former].get_subscription_count():
+                self._publishers[former].publish(wire.encode(convert(message)))
+        if bus := self._bus_for(topic):
+            bus.send(topic, message, wire.is_latched(topic))
+            if not self._is_wanted_on_dds(topic):
+                return 0
         data = wire.encode(message)
         self._publishers[topic].publish(data)
         return len(data)
 
     def is_wanted(self, topic: Topic[Any]) -> bool:
-        return wire.is_latched(topic) or bool(self._publishers[topic].get_subscription_count())
+        if self._bus and self._bus.is_wanted(topic):
+            return True
+        return any(map(self._is_wanted_on_dds, (topic, *wire.former_topics(topic))))
 
     def flush(self, timeout_s: float) -> None:
         """Wait until subscribers have all that was sent."""
@@ -116,6 +102,10 @@ class Host:
         self, topic: Topic[M], handler: Callable[[M], None], node: Node | None = None, prefix: str = ""
     ) -> Listener:
         name, qos = prefix + wire.name(topic), wire.qos(topic)
+        if bus := self._bus_for(topic):
+            self._listeners.append(listener := LocalListener(topic, qos.depth, handler, self._bell.trigger))
+            bus.add(listener)
+            return listener
         return self.listen_raw(wire.ros_type(topic), name, qos, lambda data: handler(wire.decode(data, topic)), node)
 
     def listen_raw(
@@ -127,11 +117,8 @@ class Host:
         node: Node | None = None,
         as_bytes: bool = True,
     ) -> Listener:
-        def take(message: Any, info: dict[str, Any]) -> None:
-            self._inbox.append((info["source_timestamp"], listener, message, info))
-
         node = node or self.node
-        listener = Listener(node, node.create_subscription(ros_type, name, take, qos, raw=as_bytes), handler)
+        listener = Listener(node, node.create_subscription(ros_type, name, lambda _: None, qos, raw=as_bytes), handler)
         self._listeners.append(listener)
         self._wait_set = None
         return listener
@@ -139,25 +126,27 @@ class Host:
     def stop_listening(self, listener: Listener) -> None:
         self._listeners.remove(listener)
         self._wait_set, listener.handler = None, lambda _: None
-        listener.node.destroy_subscription(listener.subscription)
+        if isinstance(listener, LocalListener) and self._bus:
+            self._bus.remove(listener)
+        else:
+            listener.node.destroy_subscription(listener.subscription)
 
     def serve(self, service_type: Any, name: str, handler: Callable[[Any, Any], Any]) -> None:
-        self.node.create_service(service_type, name, handler)
+        self._services.append(self.node.create_service(service_type, name, handler))
         self._wait_set = None
 
     def step(self, timeout_s: float) -> None:
         """Wait for a message, at most so long, and handle all that have come. A service may call it."""
+        if self._bus and not self._owns_node:
+            self._bus.cpu_s[id(self)] = time.thread_time()
         if self._wait(timeout_s) and not self._is_serving:
             self._is_serving = True
-            self.guarded(functools.partial(self._executor.spin_once, 0))
+            for service in self._services:
+                self.guarded(_answer, service)
             self._is_serving = False
         if self._take_urgent():
             return
-        while self._take_all():  # until a pass finds nothing, so that nothing earlier is left on another topic
-            if len(self._inbox) > 1000:
-                break
-        inbox, self._inbox = sorted(self._inbox, key=itemgetter(0)), []
-        for _, listener, message, info in inbox:
+        for _, listener, message, info in sorted(self._take_all(), key=itemgetter(0)):
             listener.note(info)
             self.guarded(listener.handler, message)
 
@@ -180,48 +169,64 @@ class Host:
 
     def close(self) -> None:
         self._wait_set = None
-        self._executor.shutdown()
         for node in reversed(self._nodes):
             node.destroy_node()
             node.context.try_shutdown()
 
+    def _bus_for(self, topic: Topic[Any]) -> Bus | None:
+        return None if topic.name.startswith("/") else self._bus
+
+    def _is_wanted_on_dds(self, topic: Topic[Any]) -> bool:
+        return wire.is_latched(topic) or bool(self._publishers[topic].get_subscription_count())
+
     def _wait(self, timeout_s: float) -> bool:
         """True when a service has been called. /clock wakes nobody: it is read along with the rest."""
         if self._wait_set is None:
-            self._services = [service.handle for service in self.node.services]
-            sizes = (len(self._listeners), 0, 0, 0, len(self._services), 0)
+            sizes = (len(self._listeners), 1, 0, 0, len(self._services), 0)
             self._wait_set = rclpy_implementation.WaitSet(*sizes, self.node.context.handle)
         self._wait_set.clear_entities()
+        self._wait_set.add_guard_condition(self._bell.handle)
         for listener in self._listeners:
-            if listener.wakes:
+            if listener.wakes and listener.subscription:
                 self._wait_set.add_subscription(listener.subscription.handle)
         self._watches_all = time.monotonic() >= self._serve_s
         if self._watches_all:
             self._serve_s = time.monotonic() + _SERVICE_PERIOD_S
             for service in self._services:
-                self._wait_set.add_service(service)
+                self._wait_set.add_service(service.handle)
         self._wait_set.wait(round(max(timeout_s, 0.0) * NS_PER_S))
-        return bool(self._wait_set.get_ready_entities("service"))
+        return self._watches_all and bool(self._wait_set.get_ready_entities("service"))
 
     def _take_urgent(self) -> bool:
         """True if that was all to do for now. The other topics are read whenever services are."""
         urgent = [listener for listener in self._listeners if listener.is_urgent]
         if not urgent or self._watches_all or self._wait_set is None:
             return False
-        if self._wait_set.get_ready_entities("subscription") != [it.subscription.handle.pointer for it in urgent]:
+        ready = self._wait_set.get_ready_entities
+        if ready("subscription") != [it.subscription.handle.pointer for it in urgent] or ready("guard_condition"):
             return False
         for listener in urgent:
-            subscription = listener.subscription
-            while taken := subscription.handle.take_message(subscription.msg_type, subscription.raw):
+            while taken := listener.take():
                 listener.note(taken[1])
                 self.guarded(listener.handler, taken[0])
         return True
 
-    def _take_all(self) -> bool:
-        count = len(self._inbox)
-        for node in self._nodes:
-            for subscription in node.subscriptions:
-                while taken := subscription.handle.take_message(subscription.msg_type, subscription.raw):
-                    # rclpy's own subscription, to /clock, takes no message info.
-                    subscription.callback(*taken[: 1 if subscription.topic.endswith("/clock") else 2])
-        return len(self._inbox) > count
+    def _take_all(self) -> list[tuple[int, Listener, Any, dict[str, Any]]]:
+        """Until a pass finds nothing, so that nothing earlier is left on another topic."""
+        inbox: list[tuple[int, Listener, Any, dict[str, Any]]] = []
+        count = -1
+        while count < len(inbox) <= 1000:
+            count = len(inbox)
+            for listener in self._listeners:
+                while taken := listener.take():
+                    inbox.append((taken[1]["source_timestamp"], listener, *taken))
+        for clock in self._clocks:
+            while taken := clock.handle.take_message(clock.msg_type, False):
+                clock.callback(taken[0])
+        return inbox
+
+
+def _answer(service: Any) -> None:
+    request, header = service.handle.service_take_request(service.srv_type.Request) or (None, None)
+    if header is not None:
+        service.send_response(service.callback(request, service.srv_type.Response()), header)

@@ -23,6 +23,8 @@ find_package(rosidl_default_generators REQUIRED)
 foreach(dependency {dependencies})
   find_package(${{dependency}} REQUIRED)
 endforeach()
+# Only Python uses this build, and the four generators for C++ would double its time.
+list(FILTER AMENT_EXTENSIONS_rosidl_generate_idl_interfaces EXCLUDE REGEX "_cpp:")
 rosidl_generate_interfaces({name} {files} DEPENDENCIES {dependencies})
 ament_package()
 """

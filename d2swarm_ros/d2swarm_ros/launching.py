@@ -1,11 +1,10 @@
 """What the launch files share. It needs `launch` and `launch_ros`."""
 
-import os
 import shlex
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, List  # noqa: UP035
 
 from launch import LaunchContext, LaunchDescription
 from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction, SetEnvironmentVariable, Shutdown
@@ -14,7 +13,7 @@ from launch_ros.parameter_descriptions import ParameterValue
 
 from d2swarm_core.errors import InputError
 from d2swarm_core.settings.loading import load_settings
-from d2swarm_ros import plan
+from d2swarm_ros import discovery, plan
 
 _SHARED_ARGUMENTS = {
     "calib": ("", "The calibration: a file or a folder. Without it, CameraInfo and /tf_static are read."),
@@ -24,6 +23,7 @@ _SHARED_ARGUMENTS = {
     "estimator": ("", "admm for cameras, lio for a LiDAR. By default, the rig chooses."),
     "solo": ("false", "Start no comm node."),
     "dense": ("false", "Also build a mesh of the surfaces."),
+    "composed": ("false", "Host all of a drone's nodes in one process, which takes less CPU and memory."),
     "out": ("", "Where the results go. By default, a new folder in out/."),
     "rviz": ("false", "Also start rviz2."),
 }
@@ -45,6 +45,7 @@ class Launch:
             self.arguments["estimator"] or None,
             self._flag("solo"),
             self._calib,
+            self._flag("composed"),
         )
 
     def drones(self, ids: str) -> list[Any]:
@@ -62,9 +63,8 @@ class Launch:
         options = [f"--rate={rate}", *(f"--set={text}" for text in self._assignments)]
         options += [f"--{name}={path}" for name, path in (("calib", self._calib), ("config", self._config)) if path]
         command = [sys.executable, "-m", "d2swarm_tools", "play", *options, *specs]
-        reach = os.environ.get("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
         return [
-            SetEnvironmentVariable("ROS_AUTOMATIC_DISCOVERY_RANGE", reach),
+            *(SetEnvironmentVariable(name, value) for name, value in discovery.local_variables().items()),
             *self._nodes(plan.plan_replay(specs, *self._choices), use_sim_time=True, on_exit=Shutdown()),
             ExecuteProcess(cmd=command, name="player", output="screen", on_exit=Shutdown()),
         ]
@@ -74,8 +74,8 @@ class Launch:
         files = [self.arguments["params_file"]] if self.arguments["params_file"] else []
         nodes = [
             Node(
-                package="d2swarm_tools",
-                executable="node",
+                package=package,
+                executable=executable,
                 name=node.part,
                 exec_name=f"uav{node.id}_{node.part}",
                 namespace=node.namespace,
@@ -85,6 +85,7 @@ class Launch:
                 **options,
             )
             for node in plans
+            for package, executable in [node.program(self._settings)]
         ]
         if self._flag("rviz"):
             view = ["-d", str(plan.CONFIG / "swarm.rviz")]
@@ -117,5 +118,5 @@ def _typed(parameters: dict[str, Any]) -> dict[str, Any]:
     typed = {name: value for name, value in parameters.items() if value not in ("", [])}
     typed |= {name: ParameterValue(value, value_type=str) for name, value in typed.items() if isinstance(value, str)}
     if "set" in typed:
-        typed["set"] = ParameterValue(typed["set"], value_type=list[str])
+        typed["set"] = ParameterValue(typed["set"], value_type=List[str])  # noqa: UP006 (Humble's launch needs it)
     return typed

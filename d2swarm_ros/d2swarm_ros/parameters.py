@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,24 +12,27 @@ from rclpy.node import Node
 from d2swarm_core.errors import InputError
 from d2swarm_core.settings import Settings
 from d2swarm_core.settings.loading import fields, load_settings
-from d2swarm_ros.plan import NodePlan, require_id, shipped
+from d2swarm_ros.plan import NodePlan, estimator_for, require_id, shipped
 
 _ROS_OWN = ("use_sim_time", "start_type_description_service", "qos_overrides")
 _SECRET = "comm.key"
 
 
-def read_parameters(node: Node) -> tuple[NodePlan, Settings]:
+def read_parameters(node: Node, defaults: Mapping[str, Any]) -> tuple[NodePlan, Settings]:
     """From a node that has declared its overrides. Settings come from `config`, then `set`, then their own names."""
     values = {name: it.value for name, it in node.get_parameters_by_prefix("").items() if not name.startswith(_ROS_OWN)}
     for name in values:
         node.undeclare_parameter(name)
-    plan = _plan({"part": node.get_name()} | values)
+    plan = _plan(values := {"part": node.get_name(), **defaults, **values})
     config, assignments = str(values.pop("config", "")), values.pop("set", [])
     assignments = [assignments] if isinstance(assignments, str) else list(assignments)
     if _SECRET in values or any(text.replace(" ", "").startswith(f"{_SECRET}=") for text in assignments):
         raise InputError(f"Anybody on the network can read ROS parameters. Put {_SECRET} in the config file instead.")
     changes = {name: value for name, value in values.items() if name not in vars(plan)}
-    return plan, load_settings(shipped(Path(config)) if config else None, assignments, changes)
+    settings = load_settings(shipped(Path(config)) if config else None, assignments, changes)
+    calib = shipped(Path(plan.calib), "calibration") if plan.calib else None
+    estimator = plan.estimator or estimator_for(settings, calib)
+    return dataclasses.replace(plan, estimator=estimator, calib=str(calib or "")), settings
 
 
 def declare_parameters(node: Node, plan: NodePlan, settings: Settings) -> None:

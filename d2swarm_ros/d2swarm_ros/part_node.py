@@ -1,7 +1,7 @@
 """The node of one component. It maps the component's topics to ROS 2, and knows nothing else about it."""
 
 import functools
-import os
+import threading
 import time
 from collections.abc import Callable
 from typing import Any
@@ -11,21 +11,25 @@ from rclpy.node import Node
 from d2swarm_core import codec, lie
 from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.component import Component, Output
+from d2swarm_core.messages.effort import EFFORT
 from d2swarm_core.messages.nodes import FINISH_REQUESTS, FRAMES_DONE, SETUP, FinishRequest, FrameDone, Setup
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
 from d2swarm_core.messages.radio import NEIGHBOURS, PACKETS
-from d2swarm_core.messages.sensors import IMAGES, SCANS
-from d2swarm_core.messages.status import EVENTS
+from d2swarm_core.messages.sensors import IMAGES, IMU, SCANS
+from d2swarm_core.messages.status import EVENTS, Level
 from d2swarm_core.messages.tracks import TRACKS
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings.ros import RosSettings
 from d2swarm_core.topics import Topic
-from d2swarm_ros import silence, wire
+from d2swarm_ros import discovery, silence, wire
 from d2swarm_ros.drone_node import IDLE_S, DroneNode
-from d2swarm_ros.host import Host, Listener, environment, start_node
+from d2swarm_ros.effort import EffortControl
+from d2swarm_ros.host import Host, start_node
+from d2swarm_ros.listener import Listener, LocalListener
 
 Builder = Callable[[Rig], Component]
 _TICK_NS = NS_PER_S // 20
+STARTING = threading.RLock()  # nodes in one process start in turn: libraries cannot be imported side by side
 
 
 class PartNode(DroneNode):
@@ -38,6 +42,7 @@ class PartNode(DroneNode):
         self._setup: Setup | None = None
         self._listeners: dict[Topic[Any], Listener] = {}
         self._now_ns = self._tick_ns = 0
+        self._effort: EffortControl | None = None
         self._wait_for_setup()
         host.listen(FINISH_REQUESTS, self._on_finish_request)
 
@@ -63,19 +68,34 @@ class PartNode(DroneNode):
         own = [topic for topic in self._listeners if not topic.name.startswith("radio/") and topic is not NEIGHBOURS]
         if not own or not all(silence.is_silent(self._listeners[topic]) for topic in own):
             return []
-        return [silence.explain(self._listeners[next((it for it in (TRACKS, KEYFRAMES) if it in own), own[0])])]
+        return [_explain(self._listeners[next((it for it in (TRACKS, KEYFRAMES) if it in own), own[0])])]
 
     def start(self, rig: Rig) -> None:
         """Build the component. A failure here ends the node, with its message."""
-        component = self._build(rig)
+        with STARTING:
+            component = self._build(rig)
+            if self.component is None:
+                lie.warm_up()
+                codec.warm_up()
+                component.warm_up()
+                self._connect(component)
         self._now_ns = self._tick_ns = 0
-        if self.component is None:
-            lie.warm_up()
-            codec.warm_up()
-            component.warm_up()
-            self._connect(component)
         self.component = component
         self.begin_running()
+
+    def adapt_effort(self, backlog: int) -> None:
+        """For the node that takes in the sensors. `backlog` is the frames that the estimator has yet to finish."""
+        if self._effort is None:
+            self._effort = EffortControl()
+            self.host.advertise(EFFORT)
+        before = self._effort.share
+        if effort := self._effort.update(backlog, time.monotonic()):
+            self.host.send(EFFORT, effort)
+            if effort.share < before:
+                text = f"The CPU is short, so features, iterations and loop searches are cut to {effort.share:.0%}."
+                self.report("effort", text, Level.WARNING)
+            elif effort.share == 1:
+                self.report("effort", "The CPU suffices again, so nothing is cut.")
 
     def deliver(self, topic: Topic[Any], message: Any) -> None:
         if self._setup_is_new:
@@ -100,7 +120,7 @@ class PartNode(DroneNode):
         self._setup_listener = self.host.listen(SETUP, self._on_setup)
 
     def _reasons_before_start(self) -> list[str]:
-        return [silence.explain(self._setup_listener)] if silence.is_silent(self._setup_listener) else []
+        return [_explain(self._setup_listener)] if silence.is_silent(self._setup_listener) else []
 
     def _on_setup(self, setup: Setup) -> None:
         before, self._setup, self.clock_offset_ns = self._setup, setup, setup.clock_offset_ns
@@ -122,6 +142,7 @@ class PartNode(DroneNode):
             self._listeners[topic] = self.host.listen(
                 topic, functools.partial(self.deliver, topic), self.node_for(topic)
             )
+            self._listeners[topic].wakes = topic is not IMU  # a frame follows its samples
 
     def _advance(self) -> int:
         self._now_ns = max(self._now_ns, self.now_ns())
@@ -147,12 +168,17 @@ class PartNode(DroneNode):
         self.send_status()
 
 
+def _explain(listener: Listener) -> str:
+    if isinstance(listener, LocalListener):
+        return f"Waiting for {wire.name(listener.topic)}, from another part of this drone."
+    return silence.explain(listener)
+
+
 def radio_node(host: Host, settings: RosSettings) -> Node:
     """The node that is on the radio: the host's own, or a second one in the swarm's domain."""
     if settings.swarm_domain is None:
         return host.node
-    reach = "LOCALHOST" if settings.swarm_peers else "SUBNET"
-    with environment(ROS_AUTOMATIC_DISCOVERY_RANGE=reach, ROS_STATIC_PEERS=";".join(settings.swarm_peers)):
+    with discovery.environment(**discovery.radio_variables(settings.swarm_peers)):
         quiet: dict[str, Any] = {"enable_rosout": False, "start_parameter_services": False}
         return host.adopt(start_node("radio", host.node.get_namespace(), domain=settings.swarm_domain, **quiet))
 
@@ -176,10 +202,10 @@ class RadioNode(PartNode):
             return [f"On {PACKETS.name}, {problem}" for problem in problems]
         if self._radio.count_publishers(PACKETS.name) > 1:
             return []
-        is_on_board = self._radio is self.host.node and os.environ.get("ROS_AUTOMATIC_DISCOVERY_RANGE") == "LOCALHOST"
+        hiding = discovery.hiding_variable() if self._radio is self.host.node else ""
         advice = (
-            "ROS_AUTOMATIC_DISCOVERY_RANGE=LOCALHOST hides other computers unless ros.swarm_domain is set."
-            if is_on_board
+            f"{hiding} hides other computers unless ros.swarm_domain is set."
+            if hiding
             else "All need that domain and one network; where it has no multicast, set ros.swarm_peers."
         )
         domain = self._radio.context.get_domain_id()

@@ -1,12 +1,11 @@
 """Which nodes a flight needs. `d2swarm up` and the launch files start the same ones."""
 
-import os
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from d2swarm_core.drone import COMM, choose_estimator, parts
+from d2swarm_core.drone import COMM, DENSE, choose_estimator, parts
 from d2swarm_core.errors import InputError
 from d2swarm_core.map_parts import FIRST_SAVED_DRONE
 from d2swarm_core.settings import Settings
@@ -15,20 +14,20 @@ from d2swarm_io.calibration import Calibration, load_calibration, require_extrin
 from d2swarm_io.recordings import clocks, open_recording
 from d2swarm_io.recordings.pair import require_pair
 from d2swarm_io.run_folder.summary import start_run
+from d2swarm_ros import discovery
 
 CONFIG = Path(__file__).parent / "config"
 OUTPUTS = "outputs"
-# Fast DDS 3 reads the first; the Fast DDS 2 of ROS 2 Jazzy reads the second.
-_PROFILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")
+COMPOSED = "drone"  # every part and the outputs, in one process
 
 
 @dataclass(frozen=True)
 class NodePlan:
     """One node. Its fields are its ROS parameters, beside the settings."""
 
-    part: str  # a Part's name, or OUTPUTS
+    part: str  # a Part's name, OUTPUTS or COMPOSED
     id: int = 1
-    estimator: str = "admm"
+    estimator: str = ""  # empty until it is chosen
     solo: bool = False
     calib: str = ""
     out: str = ""
@@ -39,9 +38,16 @@ class NodePlan:
     def namespace(self) -> str:
         return f"/uav{self.id}"
 
+    def program(self, settings: Settings) -> tuple[str, str]:
+        """The ROS package and the executable that host it."""
+        if self.part in (OUTPUTS, COMPOSED):
+            return "d2swarm_ros", f"{self.part}_node"
+        part = next(part for part in parts(self.estimator, self.solo, settings) if part.name == self.part)
+        return part.class_path.partition(".")[0], "map_node" if part is DENSE else f"{part.name}_node"
+
 
 def plan_flight(
-    ids: Sequence[int], settings: Settings, out: Path, estimator: str | None, solo: bool, calib: Path | None
+    ids: Sequence[int], settings: Settings, out: Path, estimator: str | None, solo: bool, calib: Path | None, composed: bool = False
 ) -> list[NodePlan]:
     """Drones with live sensors."""
     for drone_id in ids:
@@ -50,18 +56,16 @@ def plan_flight(
             raise InputError(f"The id {drone_id} is given twice. Every drone needs its own.")
     saved_map.check(settings)
     require_pair(estimator, solo)
-    if calib:
-        estimator = choose_estimator(read_calibration(calib).rig, estimator)
-    estimator = estimator or ("lio" if settings.inputs.lidar_topic and not settings.inputs.camera_topics else "admm")
+    estimator = estimator_for(settings, calib, estimator)
     return [
         NodePlan(name, drone_id, estimator, solo, _text(calib), _text(out))
         for drone_id in ids
-        for name in node_names(estimator, solo, settings)
+        for name in node_names(estimator, solo, settings, composed)
     ]
 
 
 def plan_replay(
-    specs: Sequence[str], settings: Settings, out: Path, estimator: str | None, solo: bool, calib: Path | None
+    specs: Sequence[str], settings: Settings, out: Path, estimator: str | None, solo: bool, calib: Path | None, composed: bool = False
 ) -> list[NodePlan]:
     """One drone for each recording, numbered from 1. An earlier run's files in `out` are removed."""
     saved_map.check(settings)
@@ -73,12 +77,20 @@ def plan_replay(
     return [
         NodePlan(name, k + 1, estimators[k], solo, _text(calib), _text(out), spec, offsets_ns)
         for k, spec in enumerate(specs)
-        for name in node_names(estimators[k], solo, settings)
+        for name in node_names(estimators[k], solo, settings, composed)
     ]
 
 
-def node_names(estimator: str, solo: bool, settings: Settings) -> list[str]:
-    return [*(part.name for part in parts(estimator, solo, settings)), OUTPUTS]
+def estimator_for(settings: Settings, calib: Path | None, wanted: str | None = None) -> str:
+    """Of a live drone. Without a calibration, its rig is not known before it starts."""
+    if calib:
+        return choose_estimator(read_calibration(calib).rig, wanted)
+    return wanted or ("lio" if settings.inputs.lidar_topic and not settings.inputs.camera_topics else "admm")
+
+
+def node_names(estimator: str, solo: bool, settings: Settings, composed: bool = False) -> list[str]:
+    names = [*(part.name for part in parts(estimator, solo, settings)), OUTPUTS]
+    return [COMPOSED] if composed else names
 
 
 def require_id(drone_id: int) -> None:
@@ -97,12 +109,9 @@ def shipped(path: Path | None, folder: str = "") -> Path | None:
 
 
 def choose_dds_profile(part: str, settings: Settings) -> dict[str, str]:
-    """The environment that names our profile, unless the user's names one."""
-    if any(name in os.environ for name in _PROFILE_VARIABLES):
-        return {}
-    is_on_radio = part == COMM.name and settings.ros.swarm_domain is not None
-    variable = _PROFILE_VARIABLES[os.environ.get("ROS_DISTRO") == "jazzy"]
-    return {variable: str(CONFIG / "dds" / ("wifi.xml" if is_on_radio else "on_board.xml"))}
+    """The environment that names our profile, or the user's own."""
+    on_radio = {COMM.name: "wifi", COMPOSED: "composed"} if settings.ros.swarm_domain is not None else {}
+    return discovery.profile_variables(on_radio.get(part, "on_board"))
 
 
 def new_flight_folder() -> Path:

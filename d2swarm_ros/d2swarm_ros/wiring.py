@@ -1,13 +1,16 @@
-"""Runs one node of a drone, from its plan to Ctrl-C."""
+"""Runs one node of a drone, or all of them in one process, from its plan to Ctrl-C."""
 
 import dataclasses
 import functools
-import gc
 import os
 import signal
+import threading
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
+
+from rclpy.node import Node
 
 from d2swarm_core.component import Component
 from d2swarm_core.drone import COMM, choose_estimator, estimator_name, parts
@@ -21,51 +24,70 @@ from d2swarm_io.recordings import open_recording
 from d2swarm_io.recordings.bag_source import decode_cloud
 from d2swarm_io.saved_map import hand_over
 from d2swarm_io.streams.clouds import CloudDecoder
-from d2swarm_ros import player
+from d2swarm_ros import discovery, player
+from d2swarm_ros.composed import NodeThreads
+from d2swarm_ros.listener import Bus
 from d2swarm_ros.drone_node import DroneNode
 from d2swarm_ros.host import Host, start_node
 from d2swarm_ros.output_node import OutputNode
 from d2swarm_ros.parameters import declare_parameters, read_parameters
 from d2swarm_ros.part_node import PartNode, RadioNode
-from d2swarm_ros.plan import OUTPUTS, NodePlan, choose_dds_profile, node_names, read_calibration
+from d2swarm_ros.plan import COMPOSED, OUTPUTS, NodePlan, choose_dds_profile, node_names, read_calibration
 from d2swarm_ros.priority import give_way
 from d2swarm_ros.run_sink import RunFolderSink
 from d2swarm_ros.sensor_node import CloudReader, SensorNode
 
 
-def run_from_arguments(arguments: Sequence[str]) -> None:
-    os.environ.update(choose_dds_profile(OUTPUTS, Settings()))
-    node = start_node(OUTPUTS, arguments=arguments, automatically_declare_parameters_from_overrides=True)
-    _run(Host(node), *read_parameters(node))
+def run_from_arguments(arguments: Sequence[str], part: str | None, defaults: Mapping[str, Any]) -> None:
+    """Without a part, the parameters name it, and the node stays in the namespace that it is given."""
+    # DDS reads its profile before there are parameters to say whether the radio has a domain of its own.
+    os.environ.update(discovery.profile_variables("wifi" if part == COMM.name else "on_board"))
+    node = start_node(part or OUTPUTS, arguments=arguments, automatically_declare_parameters_from_overrides=True)
+    plan, settings = read_parameters(node, {"part": part, **defaults} if part else {"estimator": "admm"})
+    if part and node.get_namespace() == "/":
+        Host(node).close()
+        node = start_node(part, plan.namespace, arguments)
+    _run(node, plan, settings)
 
 
 def run_planned(plan: NodePlan, settings: Settings, use_sim_time: bool, is_orphan: Callable[[], bool]) -> None:
     os.environ.update(choose_dds_profile(plan.part, settings))
     node = start_node(plan.part, plan.namespace, ["--ros-args", "-p", f"use_sim_time:={use_sim_time}"])
-    _run(Host(node), plan, settings, is_orphan)
+    _run(node, plan, settings, is_orphan)
 
 
-def _run(host: Host, plan: NodePlan, settings: Settings, is_orphan: Callable[[], bool] = lambda: False) -> None:
+def _run(ros_node: Node, plan: NodePlan, settings: Settings, is_orphan: Callable[[], bool] = lambda: False) -> None:
+    bus = Bus() if plan.part == COMPOSED else None
+    own = dataclasses.replace(plan, part=OUTPUTS) if bus else plan
+    host = Host(ros_node, own.part, bus)
     node: DroneNode | None = None
-    is_stopping = False
+    threads, stopping = NodeThreads(), threading.Event()
 
     def on_signal(*_: object) -> None:
-        nonlocal is_stopping
-        if plan.part != OUTPUTS and (node is None or node.phase == "starting"):
+        if own.part != OUTPUTS and (node is None or node.phase == "starting"):
             os._exit(0)  # it has nothing to save, and may be minutes from the end of compiling
-        is_stopping = True
+        stopping.set()
+
+    def is_stopping() -> bool:
+        return stopping.is_set() or threads.error is not None or is_orphan()
+
+    def build_beside(part: str) -> DroneNode:
+        return _build(Host(ros_node, part, bus), dataclasses.replace(plan, part=part), settings)
 
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, on_signal)
     try:
-        declare_parameters(host.node, plan, settings)
-        node = _build(host, plan, settings)
-        if not host.node.get_parameter("use_sim_time").value:  # a player waits for odometry, not for starved maps
+        declare_parameters(ros_node, plan, settings)
+        node = _build(host, own, settings)
+        if bus:
+            for part in node_names(plan.estimator, plan.solo, settings)[:-1]:
+                threads.start(functools.partial(build_beside, part), is_stopping)
+        elif not ros_node.get_parameter("use_sim_time").value:  # a player waits for odometry, not for starved maps
             give_way(plan.part)
-        gc.freeze()  # a full collection over the loaded libraries would stall the node for a frame or two
-        node.run(lambda: is_stopping or is_orphan())
+        node.run(is_stopping)
+        threads.finish()
     except Exception as error:
-        if isinstance(error, InputError | OSError) or (node and node.phase != "starting"):
+        if isinstance(error, InputError | OSError) or (node and node.phase != "starting" and not threads.error):
             raise
         traceback.print_exc()
         raise InputError(

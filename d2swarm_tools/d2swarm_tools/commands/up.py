@@ -36,6 +36,9 @@ def command(
     ] = None,
     solo: Annotated[bool, typer.Option("--solo", help="Start no comm node.")] = False,
     dense: Annotated[bool, typer.Option("--dense", help="Also build a mesh of the surfaces.")] = False,
+    composed: Annotated[
+        bool, typer.Option("--composed", help="Host each drone in one process, which takes less CPU and memory.")
+    ] = False,
     calib: Calib = None,
     config: Config = None,
     assignments: Assignments = None,
@@ -43,7 +46,7 @@ def command(
     rate: Rate = 1.0,
 ) -> None:
     """Start drones as ROS 2 nodes, as the launch files do. Ctrl-C saves the results."""
-    from d2swarm_ros import plan
+    from d2swarm_ros import discovery, plan
     from d2swarm_ros.interfaces import require_ros
 
     if recordings and ids:
@@ -57,12 +60,12 @@ def command(
 
     jobs: dict[str, Job] = {}
     if recordings:
-        os.environ.setdefault("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")  # a replay must not reach real drones
-        nodes = plan.plan_replay(recordings, settings, out, estimator, solo, calib)
+        os.environ.update(discovery.local_variables())  # a replay must not reach real drones
+        nodes = plan.plan_replay(recordings, settings, out, estimator, solo, calib, composed)
         _compile_once(nodes, settings)
         jobs[PLAYER] = functools.partial(play_recordings, recordings, calib, settings, 1, rate, True)
     else:
-        nodes = plan.plan_flight(ids or [1], settings, out, estimator, solo, calib)
+        nodes = plan.plan_flight(ids or [1], settings, out, estimator, solo, calib, composed)
     for node in nodes:
         job = functools.partial(run_planned, node, settings, use_sim_time or bool(recordings))
         jobs[f"{node.namespace}/{node.part}"] = job
