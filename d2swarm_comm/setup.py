@@ -8,7 +8,7 @@ setup(
     name=NAME,
     version="0.1.0",
     packages=find_packages(),
-    entry_points={"console_scripts": ['comm_node = d2swarm_comm.node:comm']},
+    entry_points={"console_scripts": ["comm_node = d2swarm_comm.node:comm"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),

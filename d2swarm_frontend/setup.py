@@ -8,7 +8,13 @@ setup(
     name=NAME,
     version="0.1.0",
     packages=find_packages(),
-    entry_points={"console_scripts": ['frontend_node = d2swarm_frontend.node:frontend', 'places_node = d2swarm_frontend.node:places', 'matcher_node = d2swarm_frontend.node:matcher']},
+    entry_points={
+        "console_scripts": [
+            "frontend_node = d2swarm_frontend.node:frontend",
+            "places_node = d2swarm_frontend.node:places",
+            "matcher_node = d2swarm_frontend.node:matcher",
+        ]
+    },
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),

@@ -8,7 +8,7 @@ setup(
     name=NAME,
     version="0.1.0",
     packages=find_packages(),
-    entry_points={"console_scripts": ['map_node = d2swarm_map.node:dense', 'packets_node = d2swarm_map.node:packets']},
+    entry_points={"console_scripts": ["map_node = d2swarm_map.node:dense", "packets_node = d2swarm_map.node:packets"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),

@@ -9,7 +9,9 @@ setup(
     version="0.1.0",
     packages=find_packages(),
     package_data={NAME: ["*.cmake", "config/*.*", "config/*/*.*"]},
-    entry_points={"console_scripts": ['outputs_node = d2swarm_ros.node:outputs', 'drone_node = d2swarm_ros.node:drone']},
+    entry_points={
+        "console_scripts": ["outputs_node = d2swarm_ros.node:outputs", "drone_node = d2swarm_ros.node:drone"]
+    },
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),

@@ -2,15 +2,18 @@
 
 import struct
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
+from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S, Array, kernel
-from d2swarm_core.lie import matmul, matvec, so3_exp, to_quaternion
+from d2swarm_core.lie import matmul, matvec, pose, so3_exp, to_quaternion
 from d2swarm_core.messages.odometry import Odometry
 from d2swarm_core.rig import GRAVITY
 from d2swarm_io.streams.imu import Reading, Sample
 from d2swarm_ros import standard
+from d2swarm_ros.body import body_motion
 
 _LONGEST_NS = NS_PER_S
 # A nav_msgs/Odometry in CDR has its stamp after four bytes, and ends with these doubles.
@@ -21,8 +24,9 @@ _POSITION, _QUATERNION, _COVARIANCE, _LINEAR, _ANGULAR, _DOUBLES = 0, 3, 7, 43, 
 class Predictor:
     """Integrates the IMU from the estimator's last state."""
 
-    def __init__(self, frame: str, child_frame: str) -> None:
-        self._frames = frame, child_frame
+    def __init__(self, frame: str, child_frame: str, T_imu_body: Array | None = None) -> None:
+        """The messages are of the airframe, which by default is the IMU."""
+        self._frames, self._T_imu_body = (frame, child_frame), np.eye(4) if T_imu_body is None else T_imu_body
         self._samples: deque[Sample] = deque(maxlen=2000)
         self._state: Odometry | None = None
         self._is_new, self._t_ns = False, 0
@@ -32,11 +36,24 @@ class Predictor:
     def start_from(self, state: Odometry | None) -> None:
         self._state, self._is_new = state, True
 
+    def keep(self, samples: list[Sample]) -> None:
+        """For later, with no prediction now."""
+        self._samples += samples
+        self._is_new = True
+
     def add(self, samples: list[Sample]) -> bytes | None:
         """The message at the last of them, if that is shortly after the state."""
+        if not self.advance(samples):
+            return None
+        _STAMP.pack_into(self._message, 4, *divmod(self._t_ns, NS_PER_S))
+        return bytes(self._message)
+
+    def advance(self, samples: list[Sample]) -> bool:
+        """To the last of them, if that is shortly after the state."""
         self._samples += samples
         if not (samples and self._state and 0 < samples[-1][0] - self._state.t_ns <= _LONGEST_NS):
-            return None
+            self._is_new = True
+            return False
         if self._is_new:
             samples = self._restart(self._state)
         for t_ns, reading in samples:
@@ -45,24 +62,39 @@ class Predictor:
                 _advance(self._motion, np.array((*self._reading, *reading, *times_s)), self._doubles)
                 self._t_ns = t_ns
             self._reading = reading
-        _STAMP.pack_into(self._message, 4, *divmod(self._t_ns, NS_PER_S))
-        return bytes(self._message)
+        return True
+
+    def state(self) -> Odometry:
+        """The IMU's, where `advance` has come to."""
+        assert self._state
+        covariance = self._state.covariance.copy()
+        covariance[3:, 3:] += ((self._t_ns - self._state.t_ns) / NS_PER_S) ** 2 * self._state.velocity_covariance
+        return replace(
+            self._state,
+            t_ns=self._t_ns,
+            T_odom_imu=pose(self._motion[:3], self._motion[3]),
+            velocity=self._motion[4].copy(),
+            angular_velocity=self._reading[:3] - self._motion[5],
+            covariance=covariance,
+        )
 
     def _restart(self, state: Odometry) -> list[Sample]:
         """Returns the samples from the last one before the state."""
         while len(self._samples) > 1 and self._samples[1][0] <= state.t_ns:
             self._samples.popleft()
         self._is_new, self._t_ns, self._reading = False, state.t_ns, self._samples[0][1]
-        self._message = bytearray(standard.odometry(state, *self._frames))
+        self._message = bytearray(standard.odometry(motion := body_motion(state, self._T_imu_body), *self._frames))
         self._doubles = np.frombuffer(self._message, np.uint8)[-8 * _DOUBLES :].view(np.float64)
-        T, variances = state.T_odom_imu, (state.covariance.diagonal()[3:], state.velocity_covariance.diagonal())
-        self._motion = np.vstack([T[:3, :3], T[:3, 3], state.velocity, state.gyro_bias, state.accel_bias, *variances])
+        T, variances = state.T_odom_imu, (motion.covariance.diagonal()[3:], state.velocity_covariance.diagonal())
+        biases, mounting = (state.gyro_bias, state.accel_bias), self._T_imu_body[:3].T
+        self._motion = np.vstack([T[:3, :3], T[:3, 3], state.velocity, *biases, *variances, mounting])
         return list(self._samples)
 
 
 @kernel
 def _advance(motion: Array, step: Array, doubles: Array) -> None:
-    """`motion` has rows of R, position, velocity, both biases, and the state's variances of position and velocity.
+    """`motion` has rows of R, position, velocity, both biases, the state's variances of position and velocity, and
+    the airframe's axes and origin in the IMU's frame.
 
     `step` is the reading before and after, the time between them, and the time since the state.
     """
@@ -77,17 +109,26 @@ def _advance(motion: Array, step: Array, doubles: Array) -> None:
     for k in range(3):
         motion[3, k] += dt * (motion[4, k] + 0.5 * dt * acceleration[k])
         motion[4, k] += dt * acceleration[k]
+    turn, speed, R_odom_body = np.empty(3), np.empty(3), np.empty((3, 3))
     for k in range(3):
+        turn[k] = step[6 + k] - motion[5, k]
         for j in range(3):
             motion[k, j] = R[k, j]
-        doubles[_POSITION + k], doubles[_COVARIANCE + 7 * k] = motion[3, k], motion[7, k] + age**2 * motion[8, k]
-        doubles[_LINEAR + k] = R[0, k] * motion[4, 0] + R[1, k] * motion[4, 1] + R[2, k] * motion[4, 2]
-        doubles[_ANGULAR + k] = step[6 + k] - motion[5, k]
-    for k, part in enumerate(to_quaternion(R)):
+            R_odom_body[k, j] = R[k, 0] * motion[9 + j, 0] + R[k, 1] * motion[9 + j, 1] + R[k, 2] * motion[9 + j, 2]
+    for k in range(3):
+        i, j = (k + 1) % 3, (k + 2) % 3
+        speed[k] = R[0, k] * motion[4, 0] + R[1, k] * motion[4, 1] + R[2, k] * motion[4, 2]
+        speed[k] += turn[i] * motion[12, j] - turn[j] * motion[12, i]
+    arm, speed, turn = matvec(R, motion[12]), matvec(motion[9:12], speed), matvec(motion[9:12], turn)
+    for k in range(3):
+        doubles[_POSITION + k], doubles[_LINEAR + k], doubles[_ANGULAR + k] = motion[3, k] + arm[k], speed[k], turn[k]
+        doubles[_COVARIANCE + 7 * k] = motion[7, k] + age**2 * motion[8, k]
+    for k, part in enumerate(to_quaternion(R_odom_body)):
         doubles[_QUATERNION + k] = part
 
 
 def warm_up() -> None:
+    lie.warm_up()
     zero, predictor = np.zeros(3), Predictor("", "")
     predictor.start_from(Odometry(0, 0, np.eye(4), zero, zero, zero, zero, zero, np.eye(6), np.eye(3)))
     predictor.add([(1, 6 * (0.0,))])

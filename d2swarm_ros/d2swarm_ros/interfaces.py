@@ -16,6 +16,23 @@ from d2swarm_core.codec.layout import DEFINITIONS
 from d2swarm_core.errors import InputError
 
 _TF_MESSAGE = "geometry_msgs/TransformStamped[] transforms\n"  # ROS 2 from PyPI lacks tf2_msgs
+# PX4's message has had these fields from 1.14 on. DDS matches it by its name, and reads the fields by their order.
+_VEHICLE_ODOMETRY = """uint8 POSE_FRAME_FRD = 2
+uint8 VELOCITY_FRAME_BODY_FRD = 3
+uint64 timestamp
+uint64 timestamp_sample
+uint8 pose_frame
+float32[3] position
+float32[4] q
+uint8 velocity_frame
+float32[3] velocity
+float32[3] angular_velocity
+float32[3] position_variance
+float32[3] orientation_variance
+float32[3] velocity_variance
+uint8 reset_counter
+int8 quality
+"""
 _CMAKE_LISTS = """cmake_minimum_required(VERSION 3.20)
 project({name})
 find_package(ament_cmake REQUIRED)
@@ -50,6 +67,11 @@ def require_ros() -> None:
             _activate(_built(name, files, dependencies))
 
 
+def require_px4_msgs() -> None:
+    if not _is_installed("px4_msgs"):
+        _activate(_built("px4_msgs", {"VehicleOdometry.msg": _VEHICLE_ODOMETRY}, ""))
+
+
 def _is_installed(name: str) -> bool:
     spec = PathFinder.find_spec(name)
     return spec is not None and spec.origin is not None  # a bare folder of that name is no package
@@ -77,7 +99,7 @@ def _ros_prefix() -> Path:
         if folder and (Path(folder) / "share/rosidl_generator_py/package.xml").is_file():
             return Path(folder)
     raise InputError(
-        "d2swarm_msgs is not built, and ROS 2's message generators are absent. "
+        "A package of messages is not built, and ROS 2's message generators are absent. "
         "Build this repository with colcon and source its install/setup.bash, or pip install 'd2swarm[ros]'."
     )
 

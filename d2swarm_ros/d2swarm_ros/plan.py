@@ -47,13 +47,25 @@ class NodePlan:
 
 
 def plan_flight(
-    ids: Sequence[int], settings: Settings, out: Path, estimator: str | None, solo: bool, calib: Path | None, composed: bool = False
+    ids: Sequence[int],
+    settings: Settings,
+    out: Path,
+    estimator: str | None,
+    solo: bool,
+    calib: Path | None,
+    composed: bool = False,
 ) -> list[NodePlan]:
     """Drones with live sensors."""
     for drone_id in ids:
         require_id(drone_id)
         if ids.count(drone_id) > 1:
             raise InputError(f"The id {drone_id} is given twice. Every drone needs its own.")
+    autopilot = settings.autopilot
+    if len(ids) > 1 and (autopilot.mavlink or "/" in (autopilot.px4_topic[:1], autopilot.mavros_topic[:1])):
+        raise InputError(
+            "Several drones would send their odometry to one autopilot. Start each by itself, or give the autopilot's "
+            "topic without its leading slash, so that it lies in each drone's namespace."
+        )
     saved_map.check(settings)
     require_pair(estimator, solo)
     estimator = estimator_for(settings, calib, estimator)
@@ -65,7 +77,13 @@ def plan_flight(
 
 
 def plan_replay(
-    specs: Sequence[str], settings: Settings, out: Path, estimator: str | None, solo: bool, calib: Path | None, composed: bool = False
+    specs: Sequence[str],
+    settings: Settings,
+    out: Path,
+    estimator: str | None,
+    solo: bool,
+    calib: Path | None,
+    composed: bool = False,
 ) -> list[NodePlan]:
     """One drone for each recording, numbered from 1. An earlier run's files in `out` are removed."""
     saved_map.check(settings)

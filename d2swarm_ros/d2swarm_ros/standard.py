@@ -9,7 +9,7 @@ from rosbags.typesys import Stores, get_typestore
 
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.codec.values import rows_from_poses
-from d2swarm_core.messages.odometry import Odometry
+from d2swarm_ros.body import Motion
 
 _STORE = get_typestore(Stores.ROS2_JAZZY)
 _POSITION_FIRST = np.ix_(*2 * ([3, 4, 5, 0, 1, 2],))  # ROS orders a covariance the other way round
@@ -38,19 +38,15 @@ def clock(t_ns: int) -> bytes:
     return _write("rosgraph_msgs/msg/Clock", clock=_time(t_ns))
 
 
-def odometry(state: Odometry, frame: str, child_frame: str) -> bytes:
+def odometry(motion: Motion, frame: str, child_frame: str) -> bytes:
     """As REP-105 users expect it: the pose in `frame`, the twist in the body's."""
-    R = state.T_odom_imu[:3, :3]
-    twist_covariance = np.zeros((6, 6))
-    twist_covariance[:3, :3] = R.T @ state.velocity_covariance @ R
-    twist_covariance[3, 3] = twist_covariance[4, 4] = twist_covariance[5, 5] = 1e-4  # one gyro sample, vibrating
-    twist = _Fields(linear=_vector((state.velocity @ R).tolist()), angular=_vector(state.angular_velocity.tolist()))
+    twist = _Fields(linear=_vector(motion.velocity.tolist()), angular=_vector(motion.angular_velocity.tolist()))
     return _write(
         "nav_msgs/msg/Odometry",
-        header=header(state.t_ns, frame),
+        header=header(motion.t_ns, frame),
         child_frame_id=child_frame,
-        pose=_uncertain_pose(state.T_odom_imu, state.covariance),
-        twist=_Fields(twist=twist, covariance=twist_covariance.ravel()),
+        pose=_uncertain_pose(motion.T_odom_body, motion.covariance),
+        twist=_Fields(twist=twist, covariance=motion.twist_covariance.ravel()),
     )
 
 

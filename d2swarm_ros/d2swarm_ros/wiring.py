@@ -12,11 +12,13 @@ from typing import Any
 
 from rclpy.node import Node
 
+from d2swarm_core.arrays import Array
 from d2swarm_core.component import Component
-from d2swarm_core.drone import COMM, choose_estimator, estimator_name, parts
+from d2swarm_core.drone import COMM, choose_estimator, parts
 from d2swarm_core.errors import InputError
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
+from d2swarm_core.settings.autopilot import AutopilotSettings
 from d2swarm_core.settings.inputs import InputSettings
 from d2swarm_core.settings.ros import RosSettings
 from d2swarm_io.calibration import Calibration
@@ -24,11 +26,12 @@ from d2swarm_io.recordings import open_recording
 from d2swarm_io.recordings.bag_source import decode_cloud
 from d2swarm_io.saved_map import hand_over
 from d2swarm_io.streams.clouds import CloudDecoder
-from d2swarm_ros import discovery, player
+from d2swarm_ros import body, discovery, player
+from d2swarm_ros.autopilot.replayed import recorded_mounting
 from d2swarm_ros.composed import NodeThreads
-from d2swarm_ros.listener import Bus
 from d2swarm_ros.drone_node import DroneNode
 from d2swarm_ros.host import Host, start_node
+from d2swarm_ros.listener import Bus
 from d2swarm_ros.output_node import OutputNode
 from d2swarm_ros.parameters import declare_parameters, read_parameters
 from d2swarm_ros.part_node import PartNode, RadioNode
@@ -109,10 +112,14 @@ def _build(host: Host, plan: NodePlan, settings: Settings) -> DroneNode:
     # The player has applied the input settings already.
     inputs: InputSettings = player.inputs(plan.namespace, recording.rig) if recording else settings.inputs
     if plan.part == OUTPUTS:
+        changes: dict[str, Any] = {"inputs": inputs}
+        if recording:
+            T_imu_body: Array | None = recorded_mounting(settings.body, recording)
+            changes |= {"autopilot": AutopilotSettings()} if plan.id > 1 else {}  # an autopilot flies one drone
+        else:
+            T_imu_body = None if settings.body.frame else body.mounting(settings.body)
         sink = RunFolderSink(plan, settings, recording)
-        return OutputNode(
-            host, plan.id, inputs, names[:-1], sink, is_pair=estimator_name(plan.estimator) == "variable_baseline"
-        )
+        return OutputNode(host, plan, settings.model_copy(update=changes), T_imu_body, sink)
     part = parts(plan.estimator, plan.solo, settings)[names.index(plan.part)]
 
     def build(rig: Rig) -> Component:

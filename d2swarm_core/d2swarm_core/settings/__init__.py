@@ -1,5 +1,6 @@
 """Every setting, with its default."""
 
+from d2swarm_core.settings.autopilot import AutopilotSettings, BodySettings
 from d2swarm_core.settings.baseline import BaselineSettings
 from d2swarm_core.settings.comm import CommSettings
 from d2swarm_core.settings.dense import DenseSettings
@@ -27,4 +28,6 @@ class Settings(Section):
     dense: DenseSettings = DenseSettings()
     comm: CommSettings = CommSettings()
     radio: RadioSettings = RadioSettings()
+    body: BodySettings = BodySettings()
+    autopilot: AutopilotSettings = AutopilotSettings()
     ros: RosSettings = RosSettings()
