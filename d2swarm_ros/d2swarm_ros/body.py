@@ -75,5 +75,5 @@ class LevelCheck:
         axis = int(np.abs(up).argmax())
         return (
             f"The drone is at rest, but its airframe is {tilt_deg:.0f}° from level: the axis nearest to up is "
-            f"{'+' if up[axis] > 0 else '-'}{'xyz'[axis]}, and should be +z. Do not fly. Correct body.imu_rpy_deg, or TF."
+            f"{'+' if up[axis] > 0 else '-'}{'xyz'[axis]}, and should be +z. Correct body.imu_rpy_deg, or TF."
         )

@@ -13,14 +13,18 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from d2swarm_core import codec
 from d2swarm_core.messages.effort import EFFORT
 from d2swarm_core.messages.health import Health
-from d2swarm_core.messages.nodes import SETUP, ImageSet, ImuBatch, PackedRig, ScanPoints
+from d2swarm_core.messages.nodes import SETUP, ImageSet, ImuBatch, ImuReadings, PackedRig, ScanPoints
 from d2swarm_core.messages.radio import PACKETS
-from d2swarm_core.messages.sensors import Images, ImuSamples, Scan
+from d2swarm_core.messages.sensors import IMU, Images, ImuSamples, Scan
 from d2swarm_core.messages.status import EVENTS
 from d2swarm_core.rig import Rig
 from d2swarm_core.topics import M, Topic
 from d2swarm_io.calibration import load_rig, save_rig
 from d2swarm_msgs import msg
+
+_FORMER_IMU: dict[Topic[Any], Callable[[Any], Any]] = {
+    Topic("checked/imu", ImuBatch): lambda samples: ImuBatch(samples.t_ns, samples.gyro, samples.accel)
+}
 
 
 def latched(depth: int) -> QoSProfile:
@@ -46,7 +50,14 @@ def qos(topic: Topic[Any]) -> QoSProfile:
 
 def name(topic: Topic[Any]) -> str:
     """Sensor data gets a prefix, because drivers use names such as `imu` themselves."""
+    if topic is IMU:
+        return "checked/imu_readings"
     return f"checked/{topic.name}" if topic.message_type in (ImuSamples, Images, Scan) else topic.name
+
+
+def former_topics(topic: Topic[Any]) -> dict[Topic[Any], Callable[[Any], Any]]:
+    """Those that an earlier release had in its place, with the way to their messages. Only users subscribe to them."""
+    return _FORMER_IMU if topic is IMU else {}
 
 
 def ros_type(topic: Topic[Any]) -> Any:
@@ -83,6 +94,16 @@ def unpack_rig(data: bytes) -> Rig:
         return load_rig(Path(folder) / "rig.yaml")
 
 
+def _to_readings(samples: ImuSamples) -> ImuReadings:
+    return ImuReadings(
+        samples.t_ns, samples.gyro, samples.accel, np.empty(0) if samples.clipped is None else samples.clipped
+    )
+
+
+def _from_readings(carried: ImuReadings) -> ImuSamples:
+    return ImuSamples(carried.t_ns, carried.gyro, carried.accel, carried.clipped > 0 if len(carried.clipped) else None)
+
+
 def _to_image_set(images: Images) -> ImageSet:
     present = [np.empty((0, 0), np.uint8) if image is None else image for image in images.images]
     shapes = np.array([image.shape for image in present])
@@ -97,7 +118,7 @@ def _from_image_set(carried: ImageSet) -> Images:
 
 # For the sensor messages, which have no .msg file: the message that carries each, and the ways there and back.
 _CARRIERS: dict[type, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
-    ImuSamples: (ImuBatch, lambda it: ImuBatch(it.t_ns, it.gyro, it.accel), lambda batch: ImuSamples(**vars(batch))),
+    ImuSamples: (ImuReadings, _to_readings, _from_readings),
     Rig: (PackedRig, lambda rig: PackedRig(pack_rig(rig)), lambda packed: unpack_rig(packed.rig)),
     Images: (ImageSet, _to_image_set, _from_image_set),
     Scan: (ScanPoints, lambda scan: ScanPoints(**vars(scan)), lambda carried: Scan(**vars(carried))),

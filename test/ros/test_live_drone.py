@@ -1,16 +1,22 @@
 """One drone as a user flies it. The driver and the listener use rclpy's own classes, and none of our ROS code."""
 
 import array
+import contextlib
 import json
+import socket
 import time
 from collections import defaultdict
 
 import numpy as np
 import pytest
 import yaml
+from pymavlink.dialects.v20 import common
 from scipy.spatial.transform import Rotation
 
+from d2swarm_ros.interfaces import require_px4_msgs
+
 S = 1_000_000_000
+R_AIRFRAME_IMU, IMU_IN_AIRFRAME = Rotation.from_euler("xyz", [0, -90, 180], degrees=True), np.array([0.2, 0.0, 0.0])
 
 
 class Driver:
@@ -20,9 +26,12 @@ class Driver:
         import rclpy
         from diagnostic_msgs.msg import DiagnosticArray
         from nav_msgs.msg import Odometry, Path
+        from px4_msgs.msg import VehicleOdometry
         from rclpy.executors import SingleThreadedExecutor
         from sensor_msgs.msg import Image, PointCloud2
         from tf2_msgs.msg import TFMessage
+
+        from d2swarm_msgs.msg import Health, ImuBatch
 
         self.folder, self.context = folder, rclpy.Context()
         self.context.init()
@@ -32,6 +41,10 @@ class Driver:
         self.heard = defaultdict(list)
         topics = {"odometry": Odometry, "odometry/imu_rate": Odometry, "path": Path, "map_path": Path}
         topics |= {"landmarks": PointCloud2, "debug_image": Image, "/tf": TFMessage, "/diagnostics": DiagnosticArray}
+        topics |= {"/px4": VehicleOdometry, "/mavros": Odometry, "health": Health, "checked/imu": ImuBatch}
+        self.mavlink, self.codec = socket.socket(type=socket.SOCK_DGRAM), common.MAVLink(None)
+        self.mavlink.bind(("127.0.0.1", 0))
+        self.mavlink.setblocking(False)
         for name, kind in topics.items():
             self.node.create_subscription(
                 kind, name if name[0] == "/" else f"/uav4/{name}", self.heard[name].append, 200
@@ -63,6 +76,9 @@ class Driver:
             link.header.frame_id, p, q = "imu", link.transform.translation, link.transform.rotation
             (p.x, p.y, p.z), (q.x, q.y, q.z, q.w) = T[:3, 3], Rotation.from_matrix(T[:3, :3]).as_quat()
             links.append(link)
+        links.append(link := TransformStamped(child_frame_id="imu"))
+        link.header.frame_id, p, q = "airframe", link.transform.translation, link.transform.rotation
+        (p.x, p.y, p.z), (q.x, q.y, q.z, q.w) = IMU_IN_AIRFRAME, R_AIRFRAME_IMU.as_quat()
         publisher(TFMessage, "/tf_static", latched).publish(TFMessage(transforms=links))
 
     def send_sample(self, t_ns, *values):
@@ -91,6 +107,8 @@ class Driver:
         deadline_s = time.monotonic() + timeout_s
         while not condition() and time.monotonic() < deadline_s:
             self.executor.spin_once(0.02)
+            with contextlib.suppress(BlockingIOError):
+                self.heard["mavlink"] += self.codec.parse_buffer(self.mavlink.recv(4096))
         assert condition() or not required
 
     def call(self, service_type, name, **fields):
@@ -111,8 +129,10 @@ class Driver:
 
 @pytest.fixture
 def driver(ros, clip):
+    require_px4_msgs()
     driver = Driver(clip / "mav0")
     yield driver
+    driver.mavlink.close()
     driver.executor.shutdown()
     driver.node.destroy_node()
     driver.context.shutdown()
@@ -135,7 +155,9 @@ def test_a_live_drone_from_silence_to_ctrl_c(ros, driver, clip, tmp_path):
     from std_srvs.srv import Trigger
 
     out = tmp_path / "out"
-    up = ros.d2swarm("up", "--id", 4, "--config", "euroc", "--set", "comm.mode=greedy", "--out", out)
+    settings = ["comm.mode=greedy", "body.frame=airframe", "autopilot.px4_topic=/px4", "autopilot.mavros_topic=/mavros"]
+    settings.append(f"autopilot.mavlink=udpout:127.0.0.1:{driver.mavlink.getsockname()[1]}")
+    up = ros.d2swarm("up", "--id", 4, "--config", "euroc", "--out", out, *(f"--set={text}" for text in settings))
     driver.offer("/imu/data")
     up.wait_for("Waiting for /imu0, which nobody publishes. Similar topics: /imu/data.")
     up.wait_for("Waiting for /swarm/packets from a teammate")
@@ -151,7 +173,12 @@ def test_a_live_drone_from_silence_to_ctrl_c(ros, driver, clip, tmp_path):
     driver.fly(80)
     driver.spin_until(lambda: driver.heard["path"] and driver.heard["map_path"], 30)
     assert "so the nodes follow them" in up.output
-    check_outputs(driver.heard, np.loadtxt(clip / "groundtruth.tum"))
+    truth = np.loadtxt(clip / "groundtruth.tum")
+    truth[:, 1:4] -= (Rotation.from_quat(truth[:, 4:]) * R_AIRFRAME_IMU.inv()).apply(IMU_IN_AIRFRAME)
+    check_outputs(driver.heard, truth)
+    check_autopilot_outputs(driver.heard)
+    assert driver.heard["checked/imu"] and "uav4: health" in driver.diagnostics()
+    assert "No autopilot's heartbeat" in driver.diagnostics()["uav4: autopilot"].message
 
     values = driver.call(GetParameters, "/uav4/vins/get_parameters", names=["comm.mode", "id"]).values
     assert (values[0].string_value, values[1].integer_value) == ("greedy", 4)
@@ -164,6 +191,8 @@ def test_a_live_drone_from_silence_to_ctrl_c(ros, driver, clip, tmp_path):
         driver.fly(1)
     assert np.linalg.norm(xyz(driver.heard["odometry"][count].pose.pose.position)) < 0.5
     assert up.output.count("Odometry has started") == 2
+    driver.fly(3)
+    driver.spin_until(lambda: driver.heard["/px4"][-1].reset_counter > driver.heard["/px4"][0].reset_counter, 10)
 
     up.press_ctrl_c()
     up.end(timeout_s=60)
@@ -201,6 +230,33 @@ def check_outputs(heard, truth):
     picture = heard["debug_image"][-1]
     pixels = np.frombuffer(picture.data, np.uint8).reshape(picture.height, picture.width, 3)
     assert picture.width == 2 * 752 and (pixels == (0, 255, 0)).all(axis=2).sum() > 25 * 50
+
+
+def check_autopilot_outputs(heard):
+    """All three tell of one motion, each in its own convention. MAVROS's is that of odometry/imu_rate."""
+    px4 = {it.timestamp_sample: it for it in heard["/px4"]}
+    mavlink = {it.time_usec: it for it in heard["mavlink"] if it.get_type() == "ODOMETRY"}
+    mavros = {it.header.stamp.sec * 10**6 + it.header.stamp.nanosec // 1000: it for it in heard["/mavros"]}
+    stamps = sorted(set(px4) & set(mavlink) & set(mavros))
+    assert len(stamps) > 80 and 20_000 <= np.median(np.diff(stamps)) <= 33_000
+    assert abs(stamps[0] / 1e6 - time.time()) < 600  # on the computer's clock, though the sensors' is years behind
+    fast = np.array([xyz(it.pose.pose.position) for it in heard["odometry/imu_rate"]])
+    flip = Rotation.from_euler("x", 180, degrees=True)
+    for t_us in stamps[:-4]:
+        a, b, c = px4[t_us], mavlink[t_us], mavros[t_us]
+        assert (a.pose_frame, a.velocity_frame, c.header.frame_id, c.child_frame_id) == (2, 3, "odom", "base_link")
+        assert (a.quality, a.reset_counter) == (b.quality, b.reset_counter)
+        vectors = flip.apply([xyz(it) for it in (c.pose.pose.position, c.twist.twist.linear, c.twist.twist.angular)])
+        np.testing.assert_allclose([a.position, a.velocity, a.angular_velocity], vectors, atol=1e-5)
+        speeds = [[b.vx, b.vy, b.vz], [b.rollspeed, b.pitchspeed, b.yawspeed]]
+        np.testing.assert_allclose([xyz(b), *speeds], vectors, atol=1e-5)
+        R = (flip * rotation(c.pose.pose.orientation) * flip).as_matrix()
+        assert R[2, 2] > 0.7  # the right way up
+        for q in (a.q, b.q):
+            np.testing.assert_allclose(Rotation.from_quat(np.roll(q, -1)).as_matrix(), R, atol=1e-5)
+        np.testing.assert_allclose(a.position_variance, c.pose.covariance[:15:7], rtol=1e-5)
+        np.testing.assert_allclose(a.position_variance, np.array(b.pose_covariance)[[0, 6, 11]], rtol=1e-5)
+        assert np.linalg.norm(fast - xyz(c.pose.pose.position), axis=1).min() < 0.01
 
 
 @pytest.mark.parametrize(

@@ -23,8 +23,10 @@ def test_the_clip_as_two_drones_is_as_good_as_in_replay(ros, clip, shared, tmp_p
     assert dds["relative"]["coverage"] >= replay["relative"]["coverage"] / 1.5
 
 
-def test_ctrl_c_ends_every_process_and_saves_the_results(ros, clip, tmp_path):
-    up = ros.d2swarm("up", clip, "--out", tmp_path / "out", "--set", f"pgo.save_map={tmp_path / 'site.map'}")
+def test_ctrl_c_ends_a_composed_drone_and_saves_the_results(ros, clip, tmp_path):
+    up = ros.d2swarm(
+        "up", clip, "--composed", "--out", tmp_path / "out", "--set", f"pgo.save_map={tmp_path / 'site.map'}"
+    )
     up.wait_for("Odometry has started")
     odometry = tmp_path / "out/uav1/odometry.tum"
     while len(odometry.read_text().splitlines()) < 20:

@@ -45,8 +45,18 @@ class FrameDone:
 
 
 @dataclass(frozen=True, eq=False)
-class ImuBatch:
+class ImuReadings:
     """`sensors.ImuSamples` between nodes."""
+
+    t_ns: Annotated[Array, Shape("samples")]
+    gyro: Annotated[Array, Shape("samples", 3)]
+    accel: Annotated[Array, Shape("samples", 3)]
+    clipped: Annotated[Array, Shape("flags")]  # empty when none is
+
+
+@dataclass(frozen=True, eq=False)
+class ImuBatch:
+    """The same without `clipped`, for the programs that read `checked/imu`."""
 
     t_ns: Annotated[Array, Shape("samples")]
     gyro: Annotated[Array, Shape("samples", 3)]
