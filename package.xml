@@ -8,7 +8,12 @@
 
   <buildtool_depend>ament_cmake</buildtool_depend>
   <depend>d2swarm_msgs</depend>
+  <exec_depend>d2swarm_ros</exec_depend>
   <exec_depend>d2swarm_tools</exec_depend>
+  <exec_depend>launch</exec_depend>
+  <exec_depend>launch_ros</exec_depend>
+  <exec_depend>ros2launch</exec_depend>
+  <exec_depend>rviz2</exec_depend>
 
   <export>
     <build_type>ament_cmake</build_type>

@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
-import tomllib
+from importlib import metadata
 from pathlib import Path
 
 from harness import DATA, Figure, case

@@ -9,6 +9,10 @@
   <exec_depend>d2swarm_core</exec_depend>
   <exec_depend>d2swarm_estimation</exec_depend>
   <exec_depend>d2swarm_ros</exec_depend>
+  <exec_depend>python3-faiss</exec_depend>
+  <exec_depend>python3-numpy</exec_depend>
+  <exec_depend>python3-onnxruntime-pip</exec_depend>
+  <exec_depend>python3-opencv</exec_depend>
 
   <export>
     <build_type>ament_python</build_type>

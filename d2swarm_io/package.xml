@@ -7,6 +7,12 @@
   <license>Apache-2.0</license>
 
   <exec_depend>d2swarm_core</exec_depend>
+  <exec_depend>python3-numpy</exec_depend>
+  <exec_depend>python3-opencv</exec_depend>
+  <exec_depend>python3-rosbags-pip</exec_depend>
+  <exec_depend>python3-scipy</exec_depend>
+  <exec_depend>python3-yaml</exec_depend>
+  <!-- rosdep has no key for backports.zstd or lz4. pip installs them, from ../pyproject.toml. -->
 
   <export>
     <build_type>ament_python</build_type>

@@ -16,6 +16,16 @@
   <exec_depend>d2swarm_ros</exec_depend>
   <exec_depend>d2swarm_sim</exec_depend>
   <exec_depend>d2swarm_vins</exec_depend>
+  <exec_depend>rclpy</exec_depend>
+  <exec_depend>python3-numpy</exec_depend>
+  <exec_depend>python3-onnxruntime-pip</exec_depend>
+  <exec_depend>python3-opencv</exec_depend>
+  <exec_depend>python3-rich</exec_depend>
+  <exec_depend>python3-rosbags-pip</exec_depend>
+  <exec_depend>python3-scipy</exec_depend>
+  <exec_depend>python3-typer</exec_depend>
+  <exec_depend>python3-yaml</exec_depend>
+  <!-- rosdep has no key for plotly or threadpoolctl. pip installs them, from ../pyproject.toml. -->
 
   <export>
     <build_type>ament_python</build_type>

@@ -9,6 +9,9 @@
   <exec_depend>d2swarm_core</exec_depend>
   <exec_depend>d2swarm_estimation</exec_depend>
   <exec_depend>d2swarm_ros</exec_depend>
+  <exec_depend>python3-numpy</exec_depend>
+  <exec_depend>python3-opencv</exec_depend>
+  <exec_depend>python3-scipy</exec_depend>
 
   <export>
     <build_type>ament_python</build_type>

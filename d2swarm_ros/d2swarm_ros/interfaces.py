@@ -80,14 +80,14 @@ def _is_installed(name: str) -> bool:
 def _built(name: str, files: dict[str, str], dependencies: str) -> Path:
     """The install folder. Its name holds a hash of all that the build depends on."""
     ros = _ros_prefix()
-    versions = [(ros / "share" / package / "package.xml").read_text() for package in ("rclpy", "rosidl_generator_py")]
+    versions = [(ros / "share" / package / "package.xml").read_text("utf-8") for package in ("rclpy", "rosidl_generator_py")]
     fields = [[line.partition("#")[0].split() for line in text.splitlines()] for text in files.values()]
     recipe = repr((list(files), fields, versions, sys.implementation.cache_tag))
     cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "d2swarm" / "ros"
     prefix = cache / f"{name}-{hashlib.sha256(recipe.encode()).hexdigest()[:12]}"
     if not prefix.is_dir():
         cache.mkdir(parents=True, exist_ok=True)
-        with (cache / f"{name}.lock").open("w") as lock:
+        with (cache / f"{name}.lock").open("wb") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
             if not prefix.is_dir():
                 _build(name, files, dependencies, prefix)
@@ -114,8 +114,8 @@ def _build(name: str, files: dict[str, str], dependencies: str, prefix: Path) ->
         for file, text in files.items():
             (source / "msg" / file).write_text(text, "utf-8")
         listed = " ".join(f"msg/{file}" for file in files)
-        (source / "CMakeLists.txt").write_text(_CMAKE_LISTS.format(name=name, files=listed, dependencies=dependencies))
-        (source / "package.xml").write_text(_PACKAGE_XML.format(name=name))
+        (source / "CMakeLists.txt").write_text(_CMAKE_LISTS.format(name=name, files=listed, dependencies=dependencies), "utf-8")
+        (source / "package.xml").write_text(_PACKAGE_XML.format(name=name), "utf-8")
         _cmake(
             ["-S", ".", "-B", "build", f"-DCMAKE_INSTALL_PREFIX={source / 'install'}", *cmake_arguments()],
             ["--build", "build", "--parallel", str(os.cpu_count() or 1)],
@@ -133,12 +133,12 @@ def cmake_arguments() -> list[str]:
 
 def _cmake(*commands: list[str], folder: Path, log: Path) -> None:
     environment = os.environ | dict.fromkeys(("AMENT_PREFIX_PATH", "CMAKE_PREFIX_PATH"), str(_ros_prefix()))
-    with log.open("w") as output:
+    with log.open("wb") as output:
         for command in commands:
             if subprocess.run(
                 ["cmake", *command], cwd=folder, env=environment, stdout=output, stderr=output
             ).returncode:
-                raise InputError(f"Building the ROS 2 messages failed: {first_error(log.read_text())} See {log}.")
+                raise InputError(f"Building the ROS 2 messages failed: {first_error(log.read_text("utf-8", "replace"))} See {log}.")
     log.unlink()
 
 

@@ -95,7 +95,7 @@ class Drone:
         command = [sys.executable, "-m", "d2swarm_tools", "up", *map(str, options)]
         with self.computer.entered():
             self.process = subprocess.Popen(
-                command, env=environment | {"ROS_DOMAIN_ID": str(self.domain)}, process_group=0
+                command, env=environment | {"ROS_DOMAIN_ID": str(self.domain)}, start_new_session=True
             )
 
     def kill(self):

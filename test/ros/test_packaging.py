@@ -87,6 +87,13 @@ def test_an_installed_node_takes_ros_parameters(install, ros, tmp_path):
     assert (settings["comm.mode"], settings["inputs.imu_topic"]) == ("greedy", "/camera/imu")
 
 
+def test_a_named_node_joins_its_drones_namespace(install, ros):
+    vins = ros.start(*sourced(install, install / "d2swarm_vins/lib/d2swarm_vins/vins_node", "--ros-args", "-p", "id:=7"))
+    vins.wait_for("[uav7.vins]: Waiting for /uav7/setup")
+    vins.press_ctrl_c()
+    vins.end()
+
+
 @pytest.fixture
 def launch(install, ros):
     if not importlib.util.find_spec("launch_ros"):
@@ -97,10 +104,10 @@ def launch(install, ros):
     )
 
 
-def test_the_replay_launch_file_flies_a_recording_and_ends(launch, clip, tmp_path):
-    launch("replay.launch.py", f"recordings:={clip}@0:2", f"out:={tmp_path}/7", "set:=comm.mode=greedy").end(
-        timeout_s=1200
-    )
+@pytest.mark.parametrize("composed", ["false", "true"])
+def test_the_replay_launch_file_flies_a_recording_and_ends(launch, clip, tmp_path, composed):
+    arguments = f"recordings:={clip}@0:2", f"out:={tmp_path}/7", "set:=comm.mode=greedy", f"composed:={composed}"
+    launch("replay.launch.py", *arguments).end(timeout_s=1200)
     run = json.loads((tmp_path / "7/run.json").read_text())
     assert run["drones"][0]["frames"] == 40 and run["drones"][0]["poses"] > 20
     assert run["settings"] == {"comm.mode": "greedy"}
@@ -119,8 +126,9 @@ def test_the_wheel_holds_what_runs_need(tmp_path):
     subprocess.run([sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "-w", tmp_path, ROOT], check=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
-    for file in ("config/dds/on_board.xml", "launch/drone.launch.py", "ros/wheels.cmake", "report/template.html"):
-        assert (tmp_path / "site/d2swarm_tools" / file).is_file()
+    for file in ("config/dds/on_board.xml", "launch/drone.launch.py", "wheels.cmake"):
+        assert (tmp_path / "site/d2swarm_ros" / file).is_file()
+    assert (tmp_path / "site/d2swarm_tools/report/template.html").is_file()
     script = (
         "import d2swarm; from d2swarm_core.codec import layout; from d2swarm_core.messages.status import Event;"
         "layout.layout_of(Event); print(layout.DEFINITIONS, d2swarm.__file__)"

@@ -1,16 +1,22 @@
 """What needs no ROS 2: the plan of a flight, and the files that come with d2swarm."""
 
+import pkgutil
+import re
 from pathlib import Path
 
 import pytest
 import yaml
 
+from d2swarm_core.drone import ESTIMATORS
 from d2swarm_core.errors import InputError
 from d2swarm_core.messages import import_all
 from d2swarm_core.settings import Settings
 from d2swarm_core.settings.loading import load_settings
 from d2swarm_core.topics import CHANNELS
-from d2swarm_ros import interfaces, plan
+from d2swarm_ros import discovery, interfaces, plan
+from d2swarm_ros.effort import EffortControl
+
+ROOT = Path(__file__).resolve().parents[2]
 
 
 @pytest.mark.parametrize(
@@ -29,6 +35,49 @@ def test_each_shipped_config_loads_and_chooses_its_estimator(config, first_node,
 def test_the_shipped_calibration_makes_a_lidar_drone(tmp_path):
     calib = plan.shipped(Path("mid360"), "calibration")
     assert plan.plan_flight([1], Settings(), tmp_path, None, True, calib)[0].estimator == "lio"
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_colcon_is_told_of_the_program_of_every_node(estimator, tmp_path):
+    packets = ["comm.mode=fs_vip"] * (estimator == "admm")
+    settings = load_settings(None, ["dense.enabled=true", *packets])
+    for composed in (False, True):
+        for node in plan.plan_flight([1], settings, tmp_path, estimator, False, None, composed):
+            package, program = node.program(settings)
+            (entry,) = re.findall(rf'"{program} = ({package}\.node:\w+)"', (ROOT / package / "setup.py").read_text())
+            assert callable(pkgutil.resolve_name(entry))
+            assert f"lib/{package}" in (ROOT / package / "setup.cfg").read_text()
+
+
+def test_both_versions_of_fast_dds_get_a_profile_and_the_users_own_wins(monkeypatch):
+    names = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
+    for name in names:
+        monkeypatch.delenv(name, raising=False)
+    assert plan.choose_dds_profile("vins", Settings()) == dict.fromkeys(names, str(plan.CONFIG / "dds/on_board.xml"))
+    for given, other in (names, names[::-1]):
+        with discovery.environment(**{given: "mine.xml"}):
+            assert plan.choose_dds_profile("vins", Settings()) == {other: "mine.xml"}
+
+
+def test_humble_is_kept_on_board_by_its_own_variable(monkeypatch):
+    monkeypatch.setenv("ROS_DISTRO", "humble")
+    monkeypatch.delenv("ROS_LOCALHOST_ONLY", raising=False)
+    assert discovery.local_variables() == {"ROS_LOCALHOST_ONLY": "1"}
+    assert discovery.radio_variables(()) == {"ROS_LOCALHOST_ONLY": "0"}
+    with pytest.raises(InputError, match=r"unicast\.xml"):
+        discovery.radio_variables(["127.0.0.1"])
+
+
+@pytest.mark.parametrize(("load", "least_share"), [(0.9, 1.0), (1.4, 0.4)])
+def test_effort_is_cut_before_frames_are_dropped_and_comes_back(load, least_share):
+    """For a minute, a frame at full effort takes `load` frame periods. Later, one frame alone is slow."""
+    control, backlog, shares = EffortControl(), 0.0, []
+    for k in range(2000):
+        backlog = max(backlog + 1 - 1 / (control.share * (load if k < 1200 else 0.5)), 0) + 2.1 * (k == 1900)
+        control.update(int(backlog) + 1, k / 20)
+        shares.append(control.share)
+        assert backlog < 7
+    assert least_share <= min(shares) <= min(1 / load, 1) and shares[-1] == 1
 
 
 def test_lists_of_text_can_be_set_on_the_command_line():
