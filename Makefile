@@ -44,7 +44,7 @@ bench: $(VENV)/.dev ros
 
 # Otherwise each test process would compile the same kernels.
 kernels: $(VENV)/.product
-	$(BIN)/python test/compile_kernels.py
+	$(BIN)/d2swarm warm-up
 
 # ROS 2, and our messages built for it.
 ros: $(VENV)/.ros

@@ -1,17 +1,23 @@
 """The ROS 2 host: what real time costs."""
 
+import contextlib
+import functools
 import gc
+import json
 import os
+import re
 import signal
 import subprocess
 import sys
+import threading
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 
-from harness import DATA, Figure, case, scratch, yardstick_ms
+from harness import DATA, Figure, case, scratch, shared_tool, yardstick_ms
 
 _CLIP = DATA / "euroc_MH_01_30s"
 _PREPARING_NS = 2_000_000_000
@@ -19,60 +25,139 @@ _SLICES = ("0:15", "1:16")
 
 
 @case
-def ros_latency():
-    """Two drones on one computer over DDS, at the speed of the real clip: from publishing to a subscriber."""
-    return _latencies(_SLICES)
+def ros_cost():
+    """One drone's nodes under `d2swarm up`, at the real clip's speed, with a subscriber to both odometry topics."""
+    return _costs(_flight(_SLICES[:1]), 1.4, 0.8)
+
+
+@case
+def ros_cost_composed():
+    """The same in one process."""
+    return _costs(_flight(_SLICES[:1], "--composed"), 1.0, 0.45)
 
 
 @case
 def ros_latency_alone():
-    """The same with the computer to one drone, as in flight."""
-    return _latencies(_SLICES[:1])
+    """The flight of `ros_cost`: from publishing to a subscriber. It needs a quiet computer."""
+    return _latencies(_flight(_SLICES[:1]), 30)
 
 
-def _latencies(slices):
+@case
+def ros_latency_composed():
+    """The same in one process."""
+    return _latencies(_flight(_SLICES[:1], "--composed"), 30)
+
+
+@case
+def ros_latency():
+    """The same with two drones on one computer."""
+    return _latencies(_flight(_SLICES), 60)
+
+
+@case
+def ros_half_core():
+    """The whole clip, with all nodes on one core and stopped for half of every 20 ms. It needs a quiet computer."""
+    flight = _flight(("0:30",), is_throttled=True)
+    odometry = np.loadtxt(file := flight.out / "uav1/odometry.tum")
+    odometry[:, 0] -= flight.offset_ns / 1e9
+    np.savetxt(file, odometry, "%.9f")
+    for other in ("final.tum", "health.csv"):  # they are still on the clock of the flight
+        (flight.out / "uav1" / other).unlink(missing_ok=True)
+    score = shared_tool("score").score(flight.out, [_CLIP / "groundtruth.tum"])
+    shares = re.findall(r"are cut to (\d+)%", (flight.out / "nodes.log").read_text())
+    return [
+        Figure("frames dropped", flight.sent - flight.frames, at_most=0),
+        Figure("ATE", score["odometry"][0]["ate_m"], "m", at_most=0.008),
+        Figure("least effort", min(map(int, shares), default=100), "%"),
+    ]
+
+
+def _costs(flight, yardsticks, gigabytes):
+    cpu_s = sum(drone["cpu_s"] for drone in flight.drones)
+    return [
+        Figure("CPU a frame", 1e3 * cpu_s / flight.frames / flight.yardstick_ms, "yardsticks", at_most=yardsticks),
+        Figure("memory (PSS, with libraries counted in full)", flight.memory_gb, "GB", at_most=gigabytes),
+        Figure("frames dropped", flight.sent - flight.frames, at_most=0),
+    ]
+
+
+def _latencies(flight, at_most_ms):
+    images, samples = (flight.latencies_ms[topic] for topic in ("odometry", "odometry/imu_rate"))
+    return [
+        Figure("frames dropped", flight.sent - flight.frames, at_most=0),
+        Figure("latency from an image, median", np.median(images), "ms"),
+        Figure("latency from an image, 99th percentile", np.percentile(images, 99), "ms", at_most=at_most_ms),
+        Figure("latency from an IMU sample, median", np.median(samples), "ms"),
+        Figure("latency from an IMU sample, 99th percentile", np.percentile(samples, 99), "ms", at_most=10),
+        Figure("CPU time that a hypervisor withheld meanwhile", 100 * flight.ticks[-1] / flight.ticks.sum(), "%"),
+    ]
+
+
+@functools.cache
+def _flight(slices, *options, is_throttled=False):
     from d2swarm_core.settings import Settings
-    from d2swarm_io.run_folder.loader import load_run
+    from d2swarm_ros.discovery import environment
     from d2swarm_ros.interfaces import require_ros
     from d2swarm_ros.plan import choose_dds_profile
 
     require_ros()
-    from d2swarm_ros.host import environment
-
-    out = scratch("ros")
-    with environment(ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST", ROS_DOMAIN_ID="86", ROS_STATIC_PEERS=""):
-        command = [sys.executable, "-m", "d2swarm_tools", "up", f"--calib={_CLIP}", f"--out={out}"]
-        command += [f"--id={k + 1}" for k in range(len(slices))]
-        with (out / "nodes.log").open("w") as log, subprocess.Popen(command, stdout=log, stderr=log) as up:
-            try:
-                os.environ.update(choose_dds_profile("player", Settings()))
+    out, before_ms = scratch("ros"), yardstick_ms()
+    reach = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_DOMAIN_ID": "86", "ROS_STATIC_PEERS": ""}
+    reach |= {"ROS_LOCALHOST_ONLY": "1"} if os.environ.get("ROS_DISTRO") == "humble" else {}
+    command = [sys.executable, "-m", "d2swarm_tools", "up", f"--calib={_CLIP}", f"--out={out}", *options]
+    command += [f"--id={k + 1}" for k in range(len(slices))]
+    with (
+        environment(**reach),
+        (out / "nodes.log").open("w") as log,
+        subprocess.Popen(command, stdout=log, stderr=log, start_new_session=True) as up,
+    ):
+        try:
+            with environment(**choose_dds_profile("player", Settings())):
                 before = _cpu_ticks()
-                sent, latencies_ms = _fly(slices, lambda: up.poll() is not None)
-                ticks = _cpu_ticks() - before
-            finally:
-                up.send_signal(signal.SIGINT)
-    drones = load_run(out).summary["drones"]
-    frames = sum(drone["frames"] for drone in drones)
-    return [
-        Figure("frames dropped", sent - frames, at_most=0),
-        Figure("latency from an image, median", np.median(latencies_ms["odometry"]), "ms"),
-        Figure(
-            "latency from an image, 99th percentile", np.percentile(latencies_ms["odometry"], 99), "ms", at_most=100
-        ),
-        Figure("latency from an IMU sample, median", np.median(latencies_ms["odometry/imu_rate"]), "ms"),
-        Figure(
-            "latency from an IMU sample, 99th percentile",
-            np.percentile(latencies_ms["odometry/imu_rate"], 99),
-            "ms",
-            at_most=10,
-        ),
-        Figure(
-            "CPU a frame, all nodes",
-            1e3 * sum(drone["cpu_s"] for drone in drones) / frames / yardstick_ms(),
-            "yardsticks",
-        ),
-        Figure("CPU time that a hypervisor withheld meanwhile", 100 * ticks[-1] / ticks.sum(), "%"),
-    ]
+                flight = _fly(slices, lambda: up.poll() is not None, _half_a_core(up.pid) if is_throttled else None)
+            flight.ticks, flight.memory_gb = _cpu_ticks() - before, _memory_gb(_family(up.pid))
+        finally:
+            up.send_signal(signal.SIGINT)
+    flight.out, flight.yardstick_ms = out, (before_ms + yardstick_ms()) / 2
+    flight.drones = json.loads((out / "run.json").read_text())["drones"]
+    flight.frames = sum(drone["frames"] for drone in flight.drones)
+    return flight
+
+
+def _family(pid):
+    return [pid, *map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())]
+
+
+def _memory_gb(pids):
+    """PSS would fall when other programs use the same libraries, so a file counts with the most that a node holds."""
+    own_kb, files_kb = 0, Counter()
+    for pid in pids:
+        totals = dict(re.findall(r"^(\w+): +(\d+) kB", Path(f"/proc/{pid}/smaps_rollup").read_text(), re.M))
+        own_kb += int(totals["Pss_Anon"]) + int(totals["Pss_Shmem"])
+        held_kb, pattern = Counter(), r" (/(?!dev/)\S+)\n(?:.*\n)*?Rss: +(\d+).*\n(?:.*\n)*?Anonymous: +(\d+)"
+        for file, resident, anonymous in re.findall(pattern, Path(f"/proc/{pid}/smaps").read_text()):
+            held_kb[file] += int(resident) - int(anonymous)
+        files_kb |= held_kb
+    return (own_kb + files_kb.total()) * 1024 / 1e9
+
+
+@contextlib.contextmanager
+def _half_a_core(group):
+    def throttle():
+        while not done.wait(0.01):
+            os.killpg(group, signal.SIGSTOP)
+            time.sleep(0.01)
+            os.killpg(group, signal.SIGCONT)
+
+    for task in (task for pid in _family(group) for task in Path(f"/proc/{pid}/task").iterdir()):
+        os.sched_setaffinity(int(task.name), [max(os.sched_getaffinity(0))])
+    done, thread = threading.Event(), threading.Thread(target=throttle)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
 
 
 def _cpu_ticks():
@@ -80,8 +165,8 @@ def _cpu_ticks():
     return np.array(Path("/proc/stat").read_text().split()[1:9], int)
 
 
-def _fly(slices, has_ended):
-    """The frames sent, and the latencies of each odometry topic. Every message is serialised beforehand."""
+def _fly(slices, has_ended, meanwhile):
+    """The frames sent, the offset of their stamps, and each odometry topic's latencies. All is serialised beforehand."""
     from nav_msgs.msg import Odometry
     from rclpy.qos import QoSProfile
 
@@ -92,7 +177,7 @@ def _fly(slices, has_ended):
     from d2swarm_ros.host import Host, start_node
     from d2swarm_ros.player import Feed, Player
 
-    published_ns, latencies_ms = {}, defaultdict(list)
+    published_ns, latencies_ms = defaultdict(dict), defaultdict(list)
 
     class TimedFeed(Feed):
         def preload(self):
@@ -101,7 +186,7 @@ def _fly(slices, has_ended):
         def publish_next(self):
             t_ns, publisher, _ = self.next
             if self.next_is_frame or publisher.topic_name.endswith("imu0"):
-                published_ns[self.name, "odometry" if self.next_is_frame else "odometry/imu_rate", t_ns] = (
+                published_ns[self.name, "odometry" if self.next_is_frame else "odometry/imu_rate"][t_ns] = (
                     time.time_ns()
                 )
             super().publish_next()
@@ -109,7 +194,10 @@ def _fly(slices, has_ended):
     def measure(drone, topic):
         def on_odometry(data):
             t_ns = stamp_ns(standard.read(data, "nav_msgs/msg/Odometry"))
-            latencies_ms[topic].append((listener.received_ns - published_ns[drone, topic, t_ns]) / 1e6)
+            nearest_ns = (
+                min(published_ns[drone, topic], key=lambda stamp: abs(stamp - t_ns)) if topic == "odometry" else t_ns
+            )
+            latencies_ms[topic].append((listener.received_ns - published_ns[drone, topic][nearest_ns]) / 1e6)
 
         listener = host.listen_raw(Odometry, f"/{drone}/{topic}", QoSProfile(depth=4000), on_odometry)
 
@@ -130,8 +218,11 @@ def _fly(slices, has_ended):
     gc.freeze()  # a collection here would count as the drones' latency
     time.sleep(max(start_ns - time.time_ns(), 0) / 1e9)
     player.now_ns = time.time_ns()
-    player.play(rate=1.0, waits=False)
+    with meanwhile or contextlib.nullcontext():
+        player.play(rate=1.0, waits=False)
     for _ in range(20):  # DDS has noted when each arrived
         host.step(0.0)
     host.close()
-    return sum(recording.frame_count for recording in recordings), latencies_ms
+    gc.unfreeze()
+    sent, offset_ns = sum(it.frame_count for it in recordings), start_ns + 200_000_000 - recordings[0].start_ns
+    return SimpleNamespace(sent=sent, offset_ns=offset_ns, latencies_ms=latencies_ms)

@@ -80,7 +80,9 @@ def _is_installed(name: str) -> bool:
 def _built(name: str, files: dict[str, str], dependencies: str) -> Path:
     """The install folder. Its name holds a hash of all that the build depends on."""
     ros = _ros_prefix()
-    versions = [(ros / "share" / package / "package.xml").read_text("utf-8") for package in ("rclpy", "rosidl_generator_py")]
+    versions = [
+        (ros / "share" / package / "package.xml").read_text("utf-8") for package in ("rclpy", "rosidl_generator_py")
+    ]
     fields = [[line.partition("#")[0].split() for line in text.splitlines()] for text in files.values()]
     recipe = repr((list(files), fields, versions, sys.implementation.cache_tag))
     cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "d2swarm" / "ros"
@@ -114,7 +116,9 @@ def _build(name: str, files: dict[str, str], dependencies: str, prefix: Path) ->
         for file, text in files.items():
             (source / "msg" / file).write_text(text, "utf-8")
         listed = " ".join(f"msg/{file}" for file in files)
-        (source / "CMakeLists.txt").write_text(_CMAKE_LISTS.format(name=name, files=listed, dependencies=dependencies), "utf-8")
+        (source / "CMakeLists.txt").write_text(
+            _CMAKE_LISTS.format(name=name, files=listed, dependencies=dependencies), "utf-8"
+        )
         (source / "package.xml").write_text(_PACKAGE_XML.format(name=name), "utf-8")
         _cmake(
             ["-S", ".", "-B", "build", f"-DCMAKE_INSTALL_PREFIX={source / 'install'}", *cmake_arguments()],
@@ -138,7 +142,9 @@ def _cmake(*commands: list[str], folder: Path, log: Path) -> None:
             if subprocess.run(
                 ["cmake", *command], cwd=folder, env=environment, stdout=output, stderr=output
             ).returncode:
-                raise InputError(f"Building the ROS 2 messages failed: {first_error(log.read_text("utf-8", "replace"))} See {log}.")
+                raise InputError(
+                    f"Building the ROS 2 messages failed: {first_error(log.read_text('utf-8', 'replace'))} See {log}."
+                )
     log.unlink()
 
 

@@ -61,7 +61,8 @@ class Launch:
         if not specs:
             raise InputError("There is nothing to replay. Give recordings:='REC1 REC2'.")
         options = [f"--rate={rate}", *(f"--set={text}" for text in self._assignments)]
-        options += [f"--{name}={path}" for name, path in (("calib", self._calib), ("config", self._config)) if path]
+        given = {"calib": self._calib, "config": self._config, "estimator": self.arguments["estimator"]}
+        options += [f"--{name}={value}" for name, value in given.items() if value]
         command = [sys.executable, "-m", "d2swarm_tools", "play", *options, *specs]
         return [
             *(SetEnvironmentVariable(name, value) for name, value in discovery.local_variables().items()),

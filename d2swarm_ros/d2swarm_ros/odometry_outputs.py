@@ -17,6 +17,7 @@ from d2swarm_core.messages.odometry import ODOMETRY, Odometry
 from d2swarm_core.messages.teammates import MAP_FRAME, MapFrame
 from d2swarm_core.settings import Settings
 from d2swarm_core.settings.autopilot import BodySettings
+from d2swarm_core.settings.inputs import InputSettings
 from d2swarm_core.topics import Topic
 from d2swarm_io.calibration.ros import TransformTree
 from d2swarm_io.streams.faults import Faults
@@ -82,7 +83,9 @@ class OdometryOutputs:
     def _forget(self) -> None:
         self.state: Odometry | None = None
         self._map_frame: MapFrame | None = None
-        self._imu_guard = ImuGuard(self._settings.inputs, Faults())  # the sensor node reports the faults
+        is_checked = self._setup and "checked/" in self._setup.imu_topic  # by the sensor node, which has converted it
+        inputs = InputSettings(gyro_unit="rad/s", accel_unit="m/s2") if is_checked else self._settings.inputs
+        self._imu_guard = ImuGuard(inputs, Faults())  # the sensor node reports the faults
         self._predictor = imu_rate.Predictor(self.odom_frame, self.body_frame, self.T_imu_body)
         if self._estimates:
             self._estimates.restart()

@@ -87,7 +87,7 @@ def plan_replay(
 ) -> list[NodePlan]:
     """One drone for each recording, numbered from 1. An earlier run's files in `out` are removed."""
     saved_map.check(settings)
-    recordings = [open_recording(spec, calib, settings) for spec in specs]
+    recordings = [open_recording(spec, calib, settings, estimator) for spec in specs]
     require_pair(estimator, solo, [recording.has_ranges for recording in recordings])
     estimators = [choose_estimator(recording.rig, estimator) for recording in recordings]
     offsets_ns = clocks.offsets_ns(recordings)

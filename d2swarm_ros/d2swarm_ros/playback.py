@@ -5,8 +5,9 @@ import signal
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from d2swarm_core.drone import choose_estimator
 from d2swarm_core.settings import Settings
-from d2swarm_io.recordings import clocks, open_recording
+from d2swarm_io.recordings import Recording, clocks, open_recording
 from d2swarm_ros.host import Host, start_node
 from d2swarm_ros.plan import choose_dds_profile
 from d2swarm_ros.player import Feed, Player
@@ -16,6 +17,7 @@ def play_recordings(
     specs: Sequence[str],
     calib: Path | None,
     settings: Settings,
+    estimator: str | None,
     first_id: int,
     rate: float,
     waits: bool,
@@ -25,7 +27,7 @@ def play_recordings(
     signals: list[int] = []
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda number, _: signals.append(number))
-    recordings = [open_recording(spec, calib, settings) for spec in specs]
+    recordings = [_open(spec, calib, settings, estimator) for spec in specs]
     offsets_ns = clocks.offsets_ns(recordings)
     os.environ.update(choose_dds_profile("player", settings))
     host = Host(start_node("player"))
@@ -47,3 +49,11 @@ def play_recordings(
     finally:
         host.close()
     return not signals
+
+
+def _open(spec: str, calib: Path | None, settings: Settings, wanted: str | None) -> Recording:
+    """With only the sensors that its drone will subscribe to."""
+    recording = open_recording(spec, calib, settings, wanted)
+    if wanted or not recording.rig.cameras or recording.rig.T_imu_lidar is None:
+        return recording
+    return open_recording(spec, calib, settings, choose_estimator(recording.rig))

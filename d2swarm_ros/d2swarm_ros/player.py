@@ -36,7 +36,7 @@ def inputs(namespace: str, rig: Rig) -> InputSettings:
     return InputSettings(
         imu_topic=f"{namespace}/imu0",
         camera_topics=tuple(f"{namespace}/cam{n}/image_raw" for n in range(len(rig.cameras))),
-        lidar_topic="" if rig.cameras else f"{namespace}/points",
+        lidar_topic="" if rig.T_imu_lidar is None else f"{namespace}/points",
         uwb_topic=f"{namespace}/uwb/range",
         gyro_unit="rad/s",
         accel_unit="m/s2",
@@ -102,7 +102,7 @@ class Feed:
 
     def _serialised(self, messages: Iterable[ImuSamples | Images | Scan], offset_ns: int) -> Iterator[_Publication]:
         # The recording has moved scans onto the IMU's clock, and the drone will do so again.
-        lidar_offset_ns = round(self._recording.source.calibration.lidar_time_offset_s * NS_PER_S)
+        lidar_offset_ns = round(self._recording.calibration.lidar_time_offset_s * NS_PER_S)
         for message in messages:
             if isinstance(message, ImuSamples):
                 rows = zip(
@@ -115,7 +115,7 @@ class Feed:
             if isinstance(message, Scan):
                 columns = np.column_stack([message.points, message.reflectivity, message.offsets_s])
                 head = standard.header(t_ns - lidar_offset_ns, f"{self.name}/lidar")
-                yield t_ns, self._frames[0], standard.cloud(head, columns, ("x", "y", "z", "intensity", "time"))
+                yield t_ns, self._frames[-1], standard.cloud(head, columns, ("x", "y", "z", "intensity", "time"))
                 continue
             for n, pixels in enumerate(message.images):
                 if pixels is not None:

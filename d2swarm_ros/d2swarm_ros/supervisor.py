@@ -13,6 +13,7 @@ from multiprocessing.process import BaseProcess
 
 from d2swarm_core import codec, lie
 from d2swarm_core.errors import InputError
+from d2swarm_ros import imu_rate
 
 Job = Callable[[Callable[[], bool]], object]  # it is given a function that says whether the supervisor has died
 PLAYER = "player"
@@ -29,6 +30,7 @@ def supervise(jobs: Mapping[str, Job]) -> bool:
     # A fork shares what is loaded here, which spares each node seconds and a hundred megabytes.
     lie.warm_up()
     codec.warm_up()
+    imu_rate.warm_up()
     gc.freeze()
     signals: list[int] = []
     before = [signal.signal(number, lambda number, _: signals.append(number)) for number in _SIGNALS]

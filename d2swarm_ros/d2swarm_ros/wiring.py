@@ -108,7 +108,7 @@ def _build(host: Host, plan: NodePlan, settings: Settings) -> DroneNode:
         )
     calib = Path(plan.calib) if plan.calib else None
     reads_recording = plan.recording and plan.part in (names[0], OUTPUTS)
-    recording = open_recording(plan.recording, calib, settings) if reads_recording else None
+    recording = open_recording(plan.recording, calib, settings, plan.estimator) if reads_recording else None
     # The player has applied the input settings already.
     inputs: InputSettings = player.inputs(plan.namespace, recording.rig) if recording else settings.inputs
     if plan.part == OUTPUTS:
@@ -132,8 +132,8 @@ def _build(host: Host, plan: NodePlan, settings: Settings) -> DroneNode:
     if plan.part != names[0]:
         return PartNode(host, build)
     calibration: Calibration | None = None
-    if recording:
-        calibration = dataclasses.replace(recording.source.calibration, rig=recording.rig, warnings=())
+    if recording:  # the player's samples are corrected already
+        calibration = dataclasses.replace(recording.calibration, imu_correction=None, warnings=())
     elif calib:
         calibration = read_calibration(calib)
     return SensorNode(host, build, inputs, calibration, _cloud_reader)

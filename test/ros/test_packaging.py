@@ -88,7 +88,9 @@ def test_an_installed_node_takes_ros_parameters(install, ros, tmp_path):
 
 
 def test_a_named_node_joins_its_drones_namespace(install, ros):
-    vins = ros.start(*sourced(install, install / "d2swarm_vins/lib/d2swarm_vins/vins_node", "--ros-args", "-p", "id:=7"))
+    vins = ros.start(
+        *sourced(install, install / "d2swarm_vins/lib/d2swarm_vins/vins_node", "--ros-args", "-p", "id:=7")
+    )
     vins.wait_for("[uav7.vins]: Waiting for /uav7/setup")
     vins.press_ctrl_c()
     vins.end()

@@ -21,6 +21,9 @@ def command(
     first_id: Annotated[int, typer.Option("--id", metavar="N", min=1, help="The first recording's drone.")] = 1,
     rate: Rate = 1.0,
     wait: Annotated[bool, typer.Option(help="Wait until the drones have started, and whenever one is behind.")] = True,
+    estimator: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Publish only the sensors that this estimator uses.")
+    ] = None,
     calib: Calib = None,
     config: Config = None,
     assignments: Assignments = None,
@@ -33,5 +36,5 @@ def command(
     require_ros()
     from d2swarm_ros.playback import play_recordings
 
-    if not play_recordings(recordings, shipped(calib, "calibration"), settings, first_id, rate, wait):
+    if not play_recordings(recordings, shipped(calib, "calibration"), settings, estimator, first_id, rate, wait):
         raise typer.Exit(_INTERRUPTED)

@@ -62,10 +62,10 @@ def command(
     if recordings:
         os.environ.update(discovery.local_variables())  # a replay must not reach real drones
         nodes = plan.plan_replay(recordings, settings, out, estimator, solo, calib, composed)
-        _compile_once(nodes, settings)
-        jobs[PLAYER] = functools.partial(play_recordings, recordings, calib, settings, 1, rate, True)
+        jobs[PLAYER] = functools.partial(play_recordings, recordings, calib, settings, estimator, 1, rate, True)
     else:
         nodes = plan.plan_flight(ids or [1], settings, out, estimator, solo, calib, composed)
+    _warm_up(nodes, settings)
     for node in nodes:
         job = functools.partial(run_planned, node, settings, use_sim_time or bool(recordings))
         jobs[f"{node.namespace}/{node.part}"] = job
@@ -75,19 +75,25 @@ def command(
         raise typer.Exit(_INTERRUPTED)
 
 
-def _compile_once(nodes: Sequence["NodePlan"], settings: "Settings") -> None:
-    """Otherwise every drone's nodes would compile the same kernels at the same time."""
+def _warm_up(nodes: Sequence["NodePlan"], settings: "Settings") -> None:
+    """Before the fork, so that the nodes share their kernels: the time to compile them, and their memory."""
     from d2swarm_core.drone import parts
     from d2swarm_io.recordings import open_recording
+    from d2swarm_ros.plan import read_calibration
     from d2swarm_tools.replay.warming import warm_up
+    from d2swarm_tools.report.terminal import progress_bar
 
-    print("Preparing (the first run compiles for a few minutes).", flush=True)
     for node in {node.estimator: node for node in nodes}.values():
-        rig = open_recording(node.recording, Path(node.calib) if node.calib else None, settings).rig
-        warm_up(
-            [part.build(node.id, rig, settings) for part in parts(node.estimator, node.solo, settings)],
-            os.cpu_count() or 1,
-        )
+        calib = Path(node.calib) if node.calib else None
+        if node.recording:
+            rig = open_recording(node.recording, calib, settings, node.estimator).rig
+        elif calib:
+            rig = read_calibration(calib).rig
+        else:
+            return  # the drivers will tell the rig
+        components = [part.build(node.id, rig, settings) for part in parts(node.estimator, node.solo, settings)]
+        with progress_bar("Preparing", ""):
+            warm_up(components, os.cpu_count() or 1)
 
 
 def _present(out: Path) -> None:
