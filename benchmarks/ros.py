@@ -166,7 +166,7 @@ def _cpu_ticks():
 
 
 def _fly(slices, has_ended, meanwhile):
-    """The frames sent, the offset of their stamps, and each odometry topic's latencies. All is serialised beforehand."""
+    """The frames sent, the offset of their stamps, and the latencies. Every message is serialised beforehand."""
     from nav_msgs.msg import Odometry
     from rclpy.qos import QoSProfile
 

@@ -53,7 +53,9 @@ class AutopilotOutputs:
         problems = [f"Nobody subscribes to {name}, the autopilot's topic." for name in unheard]
         if self.last and time.monotonic() - self._sent_s > 1.0:
             problems.append("Nothing is sent to the autopilot, because odometry is lost or has stopped.")
-        return problems + list(filter(None, [self._link and self._link.problem()]))
+        if self._link and (problem := self._link.problem()):
+            problems.append(problem)
+        return problems
 
     def close(self) -> None:
         if self._link:
