@@ -8,16 +8,19 @@ from pathlib import Path
 from d2swarm_core.errors import InputError
 
 PROFILES = Path(__file__).parent / "config/dds"
-# Fast DDS up to 2.14, which is in Humble and Jazzy, reads only the first. Fast DDS 3 reads the second.
-_PROFILE_VARIABLES = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
+_FAST_DDS_2, _FAST_DDS_3 = "FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE"
 _RANGE, _HUMBLE_RANGE = "ROS_AUTOMATIC_DISCOVERY_RANGE", "ROS_LOCALHOST_ONLY"
 
 
 def profile_variables(name: str) -> dict[str, str]:
-    """They name one of our profiles, or the user's own if either of them does."""
-    own = [os.environ[variable] for variable in _PROFILE_VARIABLES if os.environ.get(variable)]
-    path = own[0] if own else str(PROFILES / f"{name}.xml")
-    return {variable: path for variable in _PROFILE_VARIABLES if not os.environ.get(variable)}
+    """The variable that the installed Fast DDS reads, naming one of our profiles or the user's own.
+
+    Up to 2.14 it knows only the older variable. Later, ROS 2 reads both, and fails to load one file twice.
+    """
+    variable = _FAST_DDS_2 if _has_fast_dds_2() else _FAST_DDS_3
+    if os.environ.get(variable) or os.environ.get(_FAST_DDS_2):
+        return {}
+    return {variable: os.environ.get(_FAST_DDS_3) or str(PROFILES / f"{name}.xml")}
 
 
 def local_variables() -> dict[str, str]:
@@ -34,7 +37,7 @@ def radio_variables(peers: Sequence[str]) -> dict[str, str]:
     if peers:
         raise InputError(
             f"ROS 2 Humble has no static peers, which ros.swarm_peers needs. List them in a copy of "
-            f"{PROFILES / 'unicast.xml'}, and name it in {_PROFILE_VARIABLES[0]}."
+            f"{PROFILES / 'unicast.xml'}, and name it in {_FAST_DDS_2}."
         )
     return {_HUMBLE_RANGE: "0"}
 
@@ -56,6 +59,13 @@ def environment(**variables: str) -> Iterator[None]:
         for name in variables:
             del os.environ[name]
         os.environ.update(before)
+
+
+def _has_fast_dds_2() -> bool:
+    """Its package was named fastrtps."""
+    prefixes = filter(None, os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep))
+    is_installed = any((Path(prefix) / "share/fastrtps").is_dir() for prefix in prefixes)
+    return is_installed or os.environ.get("ROS_DISTRO") in ("humble", "iron", "jazzy")
 
 
 def _is_humble() -> bool:

@@ -14,7 +14,7 @@ from d2swarm_core import codec
 from d2swarm_core.messages.effort import EFFORT
 from d2swarm_core.messages.health import Health
 from d2swarm_core.messages.nodes import SETUP, ImageSet, ImuBatch, ImuReadings, PackedRig, ScanPoints
-from d2swarm_core.messages.radio import PACKETS
+from d2swarm_core.messages.radio import Packet
 from d2swarm_core.messages.sensors import IMU, Images, ImuSamples, Scan
 from d2swarm_core.messages.status import EVENTS
 from d2swarm_core.rig import Rig
@@ -41,7 +41,7 @@ def is_latched(topic: Topic[Any]) -> bool:
 
 
 def qos(topic: Topic[Any]) -> QoSProfile:
-    if topic is PACKETS:
+    if topic.message_type is Packet:
         return best_effort(1000)  # comm sends again what must arrive; DDS would also send stale states again
     if is_latched(topic):
         return latched(100 if topic is EVENTS else 1)

@@ -51,6 +51,7 @@ class Process:
         assert self.popen.wait(timeout_s) == status, self.output
         assert not self.kill(), "it left a process behind"
         assert "Traceback" not in self.output and "a bug of its own" not in self.output, self.output
+        assert "XMLPARSER" not in self.output, self.output
         return self.output
 
     def kill(self):

@@ -49,14 +49,17 @@ def test_colcon_is_told_of_the_program_of_every_node(estimator, tmp_path):
             assert f"lib/{package}" in (ROOT / package / "setup.cfg").read_text()
 
 
-def test_both_versions_of_fast_dds_get_a_profile_and_the_users_own_wins(monkeypatch):
-    names = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
-    for name in names:
+@pytest.mark.parametrize(("distro", "read"), [("humble", "FASTRTPS"), ("jazzy", "FASTRTPS"), ("kilted", "FASTDDS")])
+def test_the_profile_is_in_the_variable_that_fast_dds_reads_and_the_users_own_wins(monkeypatch, distro, read):
+    old, new, read = (f"{name}_DEFAULT_PROFILES_FILE" for name in ("FASTRTPS", "FASTDDS", read))
+    for name in (old, new, "AMENT_PREFIX_PATH"):
         monkeypatch.delenv(name, raising=False)
-    assert plan.choose_dds_profile("vins", Settings()) == dict.fromkeys(names, str(plan.CONFIG / "dds/on_board.xml"))
-    for given, other in (names, names[::-1]):
-        with discovery.environment(**{given: "mine.xml"}):
-            assert plan.choose_dds_profile("vins", Settings()) == {other: "mine.xml"}
+    monkeypatch.setenv("ROS_DISTRO", distro)
+    assert plan.choose_dds_profile("vins", Settings()) == {read: str(plan.CONFIG / "dds/on_board.xml")}
+    with discovery.environment(**{old: "mine.xml"}):
+        assert plan.choose_dds_profile("vins", Settings()) == {}
+    with discovery.environment(**{new: "mine.xml"}):
+        assert plan.choose_dds_profile("vins", Settings()) == ({old: "mine.xml"} if read == old else {})
 
 
 def test_humble_is_kept_on_board_by_its_own_variable(monkeypatch):
