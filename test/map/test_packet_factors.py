@@ -8,7 +8,7 @@ from d2swarm_core import lie
 from d2swarm_core.arrays import normalised
 from d2swarm_map.packets import cover, quantities, sparsification
 from d2swarm_map.packets.adjustment import well_constrained
-from d2swarm_map.packets.factors import Observations, States, inertial_factors
+from d2swarm_map.packets.factors import InertialFactors, Observations, States
 from d2swarm_map.packets.rebuilding import Rebuilder
 from packet_full_problem import least_variance_ratio
 from packet_swarm import flight_cuts, received
@@ -26,26 +26,30 @@ def slope(function, size):
     return np.stack([(function(step) - function(-step)) / 2e-6 for step in 1e-6 * np.eye(size)], axis=-1)
 
 
-def test_inertial_jacobian_matches_finite_differences():
+def test_inertial_information_matches_finite_differences():
+    """Of the gradient, where that vanishes: at states that follow the IMU exactly."""
     subgraph = flight_cuts(2.0)[2][0].subgraph
-    count = len(subgraph.keyframe_ids)
-    states = States.first_guess(subgraph).moved(0.002 * np.random.default_rng(0).normal(size=(count, 15)))
-    numeric = slope(lambda step: inertial_factors(subgraph, states.moved(step.reshape(-1, 15)))[0], 15 * count)
-    for row, J in enumerate(inertial_factors(subgraph, states)[1]):
-        np.testing.assert_allclose(J, numeric[row, :, 15 * row : 15 * row + 30], rtol=2e-3, atol=0.1)
+    inertial, states = InertialFactors(subgraph), States.first_guess(subgraph)
+    for _ in range(4):
+        H, g = inertial.normal_equations(states)
+        states = states.moved(np.r_[np.zeros(15), -np.linalg.solve(H[15:, 15:], g[15:])].reshape(-1, 15))
+    numeric = slope(lambda step: inertial.normal_equations(states.moved(step.reshape(-1, 15)))[1], len(g))
+    scales = np.outer(np.diag(H), np.diag(H)) ** 0.5
+    np.testing.assert_allclose(H / scales, numeric / scales, atol=1e-5)
 
 
 def test_visual_jacobians_match_finite_differences():
     subgraph = well_constrained(flight_cuts(2.0)[2][0].subgraph)
     observations, states = Observations(subgraph), States.first_guess(subgraph)
-    points = observations.triangulate(states)[0] + 0.1
+    points = observations.triangulate(states)[0]
 
-    def residuals(step):
+    def chi2(step):
         moved = states.moved(np.tile(np.r_[step[:6], np.zeros(9)], (len(states.R), 1)))
-        return observations.linearise(moved, points + step[6:])[0]
+        return np.square(observations.linearise(moved, points + step[6:])[0]).sum(axis=1)
 
-    analytic = np.concatenate(observations.linearise(states, points)[1:], axis=2)
-    np.testing.assert_allclose(analytic, slope(residuals, 9), atol=1e-4)
+    residuals, J = observations.linearise(states, points)
+    analytic = 2 * np.einsum("nk,nkj->nj", residuals, np.concatenate([J, -J[:, :, 3:]], axis=2))
+    np.testing.assert_allclose(analytic, slope(chi2, 9), rtol=1e-4, atol=1e-3)
 
 
 def test_relative_jacobian_matches_finite_differences():

@@ -22,6 +22,7 @@ from d2swarm_core.messages.baseline import (
     Waypoint,
     starts_period,
 )
+from d2swarm_core.messages.health import HEALTH, HealthState
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
 from d2swarm_core.messages.status import EVENTS
 from d2swarm_core.messages.teammates import TEAMMATE_POSES
@@ -63,10 +64,27 @@ class TrueMatcher(Component):
             self.publish(PAIR_SIGHTINGS, found)
 
 
+def spoilt(kind, drones, start_s, end_s):
+    """For a while, the tracks of some drones vanish, or nearly so, freeze, or are all wrong."""
+    rng, last = np.random.default_rng(0), {}
+
+    def spoil(drone, tracks):
+        if drone not in drones or not at(start_s) <= tracks.t_ns < at(end_s):
+            last[drone] = tracks
+        elif kind == "frozen":
+            return replace(last.setdefault(drone, tracks), t_ns=tracks.t_ns, is_keyframe=tracks.is_keyframe)
+        elif kind == "wrong":
+            return replace(tracks, bearings=rng.permutation(tracks.bearings))
+        else:
+            rows = slice({"none": 0, "few": 16}[kind])
+            return replace(tracks, ids=tracks.ids[rows], cameras=tracks.cameras[rows], bearings=tracks.bearings[rows])
+        return tracks
+
+    return spoil
+
+
 class Pair:
-    def __init__(
-        self, seconds, *assignments, ranging=(1, 2), wrong=0.0, blind_s=(0, 0), outages=None, damaged_copies=0
-    ):
+    def __init__(self, seconds, *assignments, ranging=(1, 2), wrong=0.0, spoil=None, outages=None, damaged_copies=0):
         settings = load_settings(
             None, ["baseline.range_sigma_m=0.02", f"baseline.antenna_m={ANTENNA.tolist()}", *assignments]
         )
@@ -87,13 +105,10 @@ class Pair:
                         a, b = (lie.transform(d.flight.pose(message.t_ns), ANTENNA) for d in self.drones.values())
                         error = rng.normal(0, 0.02) + (rng.random() < wrong) * rng.uniform(0.2, 5)
                         yield UwbRange(message.t_ns, float(np.linalg.norm(a - b) + error))
-                    if i == 1 and at(blind_s[0]) <= message.t_ns < at(blind_s[1]):
-                        message = replace(
-                            message, ids=message.ids[:0], cameras=message.cameras[:0], bearings=message.bearings[:0]
-                        )
+                    message = spoil(i, message) if spoil else message
                 yield message
 
-        topics = (ODOMETRY, KEYFRAMES, TEAMMATE_POSES, SETPOINTS, EVENTS)
+        topics = (ODOMETRY, KEYFRAMES, TEAMMATE_POSES, SETPOINTS, EVENTS, HEALTH)
         swarm = [
             Drone(
                 i,
@@ -113,6 +128,19 @@ class Pair:
     def sessions(self, drone):
         return len({state.session for state in self.heard[drone][ODOMETRY]})
 
+    def silent_s(self, drone):
+        """For how long poses were called good, though the last second's step was off by 0.1 m and a tenth."""
+        states, changes = self.heard[drone][ODOMETRY], self.heard[drone][HEALTH]
+        t_ns, poses = (
+            np.array([s.t_ns for s in states], int),
+            np.array([s.T_odom_imu for s in states]).reshape(-1, 4, 4),
+        )
+        before, truth = t_ns.searchsorted(t_ns - NS_PER_S), self.drones[drone].flight.poses(t_ns)
+        step, true_step = ((lie.inverse(T[before]) @ T)[:, :3, 3] for T in (poses, truth))
+        is_wrong = ~(np.linalg.norm(step - true_step, axis=1) < 0.1 + 0.1 * np.linalg.norm(true_step, axis=1))
+        rows = np.searchsorted([health.t_ns for health in changes], t_ns, "right") - 1
+        return np.count_nonzero(is_wrong & (np.array([health.state for health in changes])[rows] == 0)) / 20
+
     def assert_right_after(self, seconds):
         for i, drone in self.drones.items():
             states = [state for state in self.heard[i][ODOMETRY] if state.t_ns >= at(seconds)]
@@ -127,6 +155,7 @@ class Pair:
             assert np.linalg.norm((other - true_other)[:, :3, 3], axis=1).max() < 0.06
             assert self.heard[i][SETPOINTS][-1].t_ns > stamps[-10]
             assert self.estimators[i].waiting_for() == []
+            assert self.heard[i][HEALTH][-1].state == HealthState.GOOD
 
 
 def test_a_pair_starts_in_motion_with_ranges_on_the_follower_alone():
@@ -134,6 +163,7 @@ def test_a_pair_starts_in_motion_with_ranges_on_the_follower_alone():
     pair.assert_right_after(3)
     keyframe = pair.heard[1][KEYFRAMES][-1]
     assert len(keyframe.points) > 60 and len(keyframe.recent_ids) > 8
+    assert [[health.state for health in heard[HEALTH]] for heard in pair.heard.values()] == [[HealthState.GOOD]] * 2
 
 
 def test_loss_delay_and_wrong_ranges():
@@ -159,9 +189,18 @@ def test_odometry_goes_on_through_a_silence_and_the_maps_merge_again():
 
 
 def test_a_blind_drone_says_so_and_starts_again():
-    pair = Pair(11, blind_s=(3.5, 6))
+    pair = Pair(11, spoil=spoilt("none", [1], 3.5, 6))
+    assert [health.state for health in pair.heard[1][HEALTH]] == [0, 1, 2, 1, 0]
     assert len(pair.events(1, "lost")) == 1 and not pair.events(2, "lost")
     pair.assert_right_after(9)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_spoilt_tracks_at_any_stage_neither_crash_it_nor_pass_for_good(seed):
+    rng, kind = np.random.default_rng(seed), ("wrong", "frozen", "few", "none")[seed % 4]
+    start_s, drones = 0.5 * (seed % 7) + rng.uniform(0, 0.5), ([1], [2], [1, 2])[seed % 3]
+    pair = Pair(start_s + 3.5, spoil=spoilt(kind, drones, start_s, start_s + rng.uniform(0.3, 3)))
+    assert max(pair.silent_s(1), pair.silent_s(2)) <= 0.5
 
 
 def test_without_ranges_or_a_partner_it_gives_no_pose_and_says_why():

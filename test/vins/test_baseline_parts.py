@@ -26,7 +26,7 @@ WEIGHT = 1000.0
 
 
 def random_poses(rng, count):
-    return lie.pose(Rotation.random(count, rng=rng).as_matrix(), rng.normal(size=(count, 3)))
+    return lie.pose(Rotation.from_quat(rng.normal(size=(count, 4))).as_matrix(), rng.normal(size=(count, 3)))
 
 
 def seen_from(T_map_camera, points, rng=None):
@@ -49,13 +49,15 @@ def test_the_spline_follows_a_parabola_on_uneven_knots():
 
 def test_reprojection_jacobians():
     rng = np.random.default_rng(0)
-    pose, point, bearing = random_poses(rng, 1), rng.normal(size=(1, 3)), normalised(rng.normal(size=(1, 3)))
+    pose, point = random_poses(rng, 1), rng.normal(size=(1, 3))
+    bearing = seen_from(pose[0], point).bearings
 
     def at(step):
         return factors.reproject(factors.moved(pose, step[None, :6]), np.zeros(1, np.int64), point + step[6:], bearing)
 
     J = at(np.zeros(9))[1][0]
     np.testing.assert_allclose(np.hstack([J, -J[:, 3:]]), numeric_jacobian(lambda d: at(d)[0][0], 9), atol=1e-7)
+    assert np.linalg.norm(factors.reproject(pose, np.zeros(1, np.int64), point, -bearing)[0]) > 1
 
 
 def test_range_jacobians_and_which_ranges_count():
@@ -113,7 +115,7 @@ def test_two_views_give_their_pose_on_flat_ground_and_on_rough(relief_m, seed):
 
 
 def test_late_and_lost_rounds_reach_the_central_solution(monkeypatch):
-    monkeypatch.setattr(factors, "cauchy_weights", np.ones_like)
+    monkeypatch.setattr(factors, "CAUCHY_CHI2", np.inf)
     monkeypatch.setattr(factors, "OUTLIER_SIGMAS", 1e3)
     rng, sigma_m = np.random.default_rng(4), 0.02
     keys = [Key(drone, k * STEP_NS) for drone in (1, 2) for k in range(3)]

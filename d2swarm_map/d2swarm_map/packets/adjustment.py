@@ -5,11 +5,12 @@ from scipy.linalg import block_diag, cho_factor, cho_solve
 
 from d2swarm_core.arrays import Array
 from d2swarm_core.messages.packets import Subgraph
+from d2swarm_estimation.points import Reduced, normal_equations
 from d2swarm_estimation.robust import cauchy_weight
-from d2swarm_map.packets.factors import STATE_SIZE, Observations, States, inertial_factors, with_observations
-from d2swarm_map.packets.quantities import sum_by, times
+from d2swarm_map.packets.factors import STATE_SIZE, InertialFactors, Observations, States, with_observations
 
 _ITERATIONS = 6
+_POINT_DAMPING = 1e-6
 _SETTLED = 1e-4  # metres or radians
 _CAUCHY_SCALE, _LEAST_CAUCHY_SCALE = 4.0, 0.3  # in median errors; in sigmas
 _OUTLIER, _CLEANING_ROUNDS = 3.0, 3  # in sigmas
@@ -47,13 +48,14 @@ class Adjustment:
         points, is_sound = observations.triangulate(guess)
         self.subgraph, self.points = with_observations(subgraph, is_sound[observations.landmarks]), points[is_sound]
         self._observations, count = Observations(self.subgraph), len(guess.R)
+        self._inertial = InertialFactors(self.subgraph)
         self._pose_columns = np.arange(count * STATE_SIZE).reshape(count, STATE_SIZE)[:, :6].ravel()
         prior = np.tile(_ODOMETRY_SIGMAS**-2, count)
         for _ in range(_ITERATIONS):
-            gradient, point_steps = self._linearise()
+            gradient = self._linearise()
             steps = -self._solve(prior, gradient + prior * self.states.steps_from(guess).ravel())
             self.states = self.states.moved(steps.reshape(count, STATE_SIZE))
-            self.points = self.points + point_steps - self._point_by_poses @ steps[self._pose_columns]
+            self.points = self.points + self._visual.point_steps(steps[self._pose_columns])
             if np.abs(steps[self._pose_columns]).max() < _SETTLED:
                 break
 
@@ -62,40 +64,24 @@ class Adjustment:
         poses = np.eye(len(self._information))[:, self._pose_columns]
         of_poses = self._solve(np.tile(_VAGUE_SIGMAS**-2, len(self.states.R)), poses)[self._pose_columns]
         size = len(of_poses)
-        rows = [np.eye(size).reshape(-1, 6, size)[keyframes], -self._point_by_poses[landmarks]]
+        rows = [np.eye(size).reshape(-1, 6, size)[keyframes], self._visual.by_poses[landmarks]]
         J = np.vstack([part.reshape(-1, size) for part in rows])
-        own_noise = block_diag(np.zeros((6 * len(keyframes),) * 2), *self._point_covariances[landmarks])
+        own_noise = block_diag(np.zeros((6 * len(keyframes),) * 2), *self._visual.covariances[landmarks])
         return J @ of_poses @ J.T + own_noise
 
-    def _linearise(self) -> tuple[Array, Array]:
-        """Form the information of the states, with the landmarks eliminated.
-
-        Returns its gradient, and the steps that the landmarks would take if the keyframes stayed.
-        """
-        count, observations = len(self.states.R), self._observations
-        residuals, by_pose, by_point = observations.linearise(self.states, self.points)
-        weights = _cauchy_weights(np.linalg.norm(residuals, axis=1))[:, None, None]
-        J = np.concatenate([by_pose, by_point, residuals[:, :, None]], axis=2)
-        blocks = (weights * J[:, :, :9]).swapaxes(1, 2) @ J
-        of_poses = sum_by(observations.keyframes, blocks[:, :6], count)
-        of_points = sum_by(observations.landmarks, blocks[:, 6:, 6:], len(self.points))
-        cells = observations.landmarks * count + observations.keyframes
-        shared = sum_by(cells, blocks[:, :6, 6:9], len(self.points) * count).reshape(-1, 6 * count, 3).swapaxes(1, 2)
-
-        self._point_covariances = np.linalg.inv(of_points[:, :, :3] + 1e-6 * np.eye(3))
-        self._point_by_poses = self._point_covariances @ shared
-        point_steps = -times(self._point_covariances, of_points[:, :, 3])
-        coupling, by_poses = shared.reshape(-1, 6 * count), self._point_by_poses.reshape(-1, 6 * count)
-
-        residuals, J = inertial_factors(self.subgraph, self.states)
-        columns = STATE_SIZE * np.arange(count - 1)[:, None] + np.arange(2 * STATE_SIZE)
-        self._information = np.zeros((count * STATE_SIZE,) * 2)
-        np.add.at(self._information, (columns[:, :, None], columns[:, None]), J.swapaxes(1, 2) @ J)
-        visual = block_diag(*of_poses[:, :, :6]) - coupling.T @ by_poses
-        self._information[np.ix_(self._pose_columns, self._pose_columns)] += visual
-        gradient = np.bincount(columns.ravel(), times(J.swapaxes(1, 2), residuals).ravel())
-        gradient[self._pose_columns] += of_poses[:, :, 9].ravel() + point_steps.ravel() @ coupling
-        return gradient, point_steps
+    def _linearise(self) -> Array:
+        """Form the information of the states, with the landmarks eliminated, and return its gradient."""
+        observations, counts = self._observations, (len(self.states.R), len(self.points))
+        residuals, jacobians = observations.linearise(self.states, self.points)
+        weights = _cauchy_weights(np.linalg.norm(residuals, axis=1))
+        visual = normal_equations(
+            observations.keyframes, observations.landmarks, residuals, jacobians, weights, *counts
+        )
+        self._visual = Reduced(visual, _POINT_DAMPING)
+        self._information, gradient = self._inertial.normal_equations(self.states)
+        self._information[np.ix_(self._pose_columns, self._pose_columns)] += self._visual.H
+        gradient[self._pose_columns] += self._visual.g
+        return gradient
 
     def _solve(self, prior_weights: Array, right: Array) -> Array:
         information = self._information + np.diag(prior_weights)

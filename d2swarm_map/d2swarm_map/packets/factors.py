@@ -6,10 +6,13 @@ A keyframe's step is a turn about odom's axes, then changes of its position, vel
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from d2swarm_core.arrays import NS_PER_S, Array, normalised
+from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.messages.packets import Subgraph
-from d2swarm_estimation.imu import GRAVITY_VECTOR
+from d2swarm_estimation.inertial import add_inertial
+from d2swarm_estimation.points import reproject
+from d2swarm_estimation.tables import FRAME
 from d2swarm_map.packets.quantities import (
     hats,
     rotation_vectors,
@@ -56,9 +59,7 @@ class Observations:
         T_imu_camera = (shifted(subgraph.mount_shifts)[:, None] @ subgraph.T_imu_camera)[self.keyframes, cameras]
         self._origins = T_imu_camera[:, :3, 3]
         self._directions = times(T_imu_camera[:, :3, :3], unpack_bearings(subgraph.bearings))
-        across = normalised(np.cross(self._directions, np.eye(3)[np.abs(self._directions).argmin(axis=1)]))
-        axes = np.stack([across, np.cross(self._directions, across)], axis=1)
-        self._axes = axes / subgraph.sigmas_rad[cameras, None, None]
+        self._sigmas_rad = subgraph.sigmas_rad[cameras, None]
 
     def triangulate(self, states: States) -> tuple[Array, Array]:
         """The landmarks, and which are well constrained: ahead of their cameras, and seen from different angles."""
@@ -73,14 +74,11 @@ class Observations:
         is_sound[self.landmarks[too_near]] = False
         return points, is_sound
 
-    def linearise(self, states: States, points: Array) -> tuple[Array, Array, Array]:
-        """Residuals, their Jacobians to the keyframes' turns and shifts, and to the landmarks."""
+    def linearise(self, states: States, points: Array) -> tuple[Array, Array]:
+        """Residuals, and their Jacobians to the keyframes' turns and shifts."""
         R, arms = states.R[self.keyframes], points[self.landmarks] - states.positions[self.keyframes]
-        rays = times(R.swapaxes(1, 2), arms) - self._origins
-        ranges = np.linalg.norm(rays, axis=1, keepdims=True)
-        residuals = times(self._axes, rays / ranges)
-        by_point = (self._axes - residuals[:, :, None] * (rays / ranges)[:, None]) @ R.swapaxes(1, 2) / ranges[:, None]
-        return residuals, np.concatenate([by_point @ hats(arms), -by_point], axis=2), by_point
+        residuals, jacobians = reproject(arms, times(R, self._origins), times(R, self._directions))
+        return residuals / self._sigmas_rad, jacobians / self._sigmas_rad[:, None]
 
 
 def with_observations(subgraph: Subgraph, kept: Array) -> Subgraph:
@@ -90,27 +88,31 @@ def with_observations(subgraph: Subgraph, kept: Array) -> Subgraph:
     return replace(subgraph, seen=seen[seen.any(axis=(1, 2))], bearings=subgraph.bearings[kept])
 
 
-def inertial_factors(subgraph: Subgraph, states: States) -> tuple[Array, Array]:
-    """For each pair of consecutive keyframes, the residual and its 15x30 Jacobian."""
-    dt = np.diff(subgraph.keyframe_ids)[:, None] / NS_PER_S
-    (p, v, biases), Rt = np.split(states.vectors, [3, 6], axis=1), states.R[:-1].swapaxes(1, 2)
-    correction = times(subgraph.bias_jacobians, biases[:-1] - subgraph.bias)
-    dR = rotations(subgraph.increments[:, :3]) @ rotations(correction[:, :3])
-    dp, dv = p[1:] - p[:-1] - dt * (v[:-1] + dt * GRAVITY_VECTOR / 2), v[1:] - v[:-1] - dt * GRAVITY_VECTOR
-    turn_error = rotation_vectors(dR.swapaxes(1, 2) @ Rt @ states.R[1:])
-    motion_error = np.hstack([times(Rt, dp), times(Rt, dv)]) - subgraph.increments[:, 3:] - correction[:, 3:]
-    residuals = np.hstack([turn_error, motion_error, np.diff(biases, axis=0)])
+class InertialFactors:
+    """Those between consecutive keyframes."""
 
-    J, log_jacobian = np.zeros((len(dt), STATE_SIZE, 2 * STATE_SIZE)), np.eye(3) + hats(turn_error) / 2
-    J[:, :3, 15:18] = log_jacobian @ states.R[1:].swapaxes(1, 2)
-    J[:, :3, :3], J[:, 3:6, :3], J[:, 6:9, :3] = -J[:, :3, 15:18], Rt @ hats(dp), Rt @ hats(dv)
-    J[:, 3:6, 3:6], J[:, 3:6, 6:9], J[:, 3:6, 18:21] = -Rt, -dt[:, None] * Rt, Rt
-    J[:, 6:9, 6:9], J[:, 6:9, 21:24] = -Rt, Rt
-    J[:, :9, 9:15] = -subgraph.bias_jacobians
-    J[:, :3, 9:15] = log_jacobian.swapaxes(1, 2) @ (np.eye(3) - hats(correction[:, :3]) / 2) @ J[:, :3, 9:15]
-    J[:, 9:, 9:15], J[:, 9:, 24:] = -np.eye(6), np.eye(6)
+    def __init__(self, subgraph: Subgraph) -> None:
+        self._frames = np.zeros(len(subgraph.keyframe_ids), FRAME)
+        later, dt = self._frames[1:], np.diff(subgraph.keyframe_ids) / NS_PER_S
+        turns, later["dp"], later["dv"] = np.hsplit(subgraph.increments, 3)
+        later["dt"], later["dR"] = dt, rotations(turns)
+        later["bias_then"], later["bias_jacobian"] = subgraph.bias, subgraph.bias_jacobians
+        whitening = np.linalg.inv(unpack_roots(subgraph.increment_roots, 9))
+        later["information"][:, :9, :9] = whitening.swapaxes(1, 2) @ whitening
+        later["information"][:, 9:, 9:] = np.diag(subgraph.bias_walks**-2.0) / dt[:, None, None]
 
-    whitening = np.zeros((len(dt), STATE_SIZE, STATE_SIZE))
-    whitening[:, :9, :9] = np.linalg.inv(unpack_roots(subgraph.increment_roots, 9))
-    whitening[:, 9:, 9:] = np.diag(1 / subgraph.bias_walks) / np.sqrt(dt[:, None])
-    return times(whitening, residuals), whitening @ J
+    def normal_equations(self, states: States) -> tuple[Array, Array]:
+        """The information and the gradient."""
+        frames, size = self._frames, STATE_SIZE * len(self._frames)
+        frames["R"], frames["p"] = states.R, states.positions - states.positions[0]
+        frames["v"], frames["bias"] = states.vectors[:, 3:6], states.vectors[:, 6:]
+        H, g = np.zeros((size, size)), np.zeros(size)
+        add_inertial(frames, H, g, 0)
+        blocks = np.tile(np.eye(STATE_SIZE), (len(frames), 1, 1))  # there, a turn takes position and velocity along
+        blocks[:, 3:6, :3], blocks[:, 6:9, :3] = hats(frames["p"]), hats(frames["v"])
+        to_theirs = block_diag(*blocks)
+        return to_theirs.T @ H @ to_theirs, g @ to_theirs
+
+
+def warm_up() -> None:
+    add_inertial(np.zeros(1, FRAME), np.zeros((1, 1)), np.zeros(1), 0)

@@ -23,8 +23,8 @@ from d2swarm_core.messages.tracks import TRACKS
 from d2swarm_core.ply import point_cloud
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
-from d2swarm_estimation import imu
-from d2swarm_map.packets import contents, cover, sparsification
+from d2swarm_estimation import imu, points
+from d2swarm_map.packets import contents, cover, factors, sparsification
 from d2swarm_map.packets.adjustment import well_constrained
 from d2swarm_map.packets.extraction import Cut, Extractor
 from d2swarm_map.packets.rebuilding import Rebuilder
@@ -89,8 +89,8 @@ class MapPackets(Component):
             elif isinstance(record, Place):
                 self._unmatched.append(record)
             else:
-                factors = sparsification.reestimate(record) if isinstance(record, Subgraph) else record
-                self.publish(REBUILT_PATHS, self._rebuilder.extend(key, factors))
+                sparse = sparsification.reestimate(record) if isinstance(record, Subgraph) else record
+                self.publish(REBUILT_PATHS, self._rebuilder.extend(key, sparse))
 
     def on_tick(self) -> None:
         if self.now_ns - self._keyframe_ns > (self.settings.frontend.keyframe_interval_s + 1) * NS_PER_S:
@@ -119,6 +119,8 @@ class MapPackets(Component):
         imu.warm_up()
         codec.warm_up()
         cover.warm_up()
+        factors.warm_up()
+        points.warm_up()
 
     def waiting_for(self) -> list[str]:
         silent = [

@@ -21,17 +21,21 @@ from d2swarm_core.messages.baseline import (
     Waypoint,
     starts_period,
 )
+from d2swarm_core.messages.health import HEALTH, HealthState
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY, Keyframe, Odometry
 from d2swarm_core.messages.status import Level
 from d2swarm_core.messages.teammates import MAP_FRAME, MapFrame
 from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
-from d2swarm_estimation import admm, imu, teammates
+from d2swarm_estimation import admm, imu, points, teammates
 from d2swarm_estimation.alignment import UncertainPose, around
+from d2swarm_estimation.health import Fault, HealthMonitor
+from d2swarm_estimation.imu_checks import bounded_noise
 from d2swarm_vins.camera_estimator import CameraEstimator
 from d2swarm_vins.variable_baseline import bootstrap, bundle
 from d2swarm_vins.variable_baseline.formation import FormationController
+from d2swarm_vins.variable_baseline.health import find_faults
 from d2swarm_vins.variable_baseline.local_map import LocalMap
 from d2swarm_vins.variable_baseline.partner import Partner
 from d2swarm_vins.variable_baseline.tracker import PoseTracker
@@ -45,7 +49,7 @@ _AGREEMENT_RAD = 1e-3  # of the two maps; times the depth for positions
 
 class VariableBaseline(CameraEstimator):
     publishes = (
-        *(ODOMETRY, KEYFRAMES, MAP_FRAME, SETPOINTS, METRICS, PAIR_ROUNDS.outgoing, FORMATION_PLANS.outgoing),
+        *(ODOMETRY, KEYFRAMES, HEALTH, MAP_FRAME, SETPOINTS, METRICS, PAIR_ROUNDS.outgoing, FORMATION_PLANS.outgoing),
         *teammates.TeammateTracker.publishes,
     )
 
@@ -57,9 +61,13 @@ class VariableBaseline(CameraEstimator):
         self._window = Window(drone_id, antenna)
         self._partner, self._teammates = Partner(self._window), teammates.TeammateTracker(self)
         self._formation = FormationController(settings.baseline)
+        self._health = HealthMonitor(self)
+        noise, self._noise_warning = bounded_noise(rig.imu)
+        gyro, accel = max(noise.gyro, settings.vins.min_gyro_noise), max(noise.accel, settings.vins.min_accel_noise)
+        self._noise = replace(noise, gyro=gyro, accel=accel)
         self.map: LocalMap | None = None
         self.tracker: PoseTracker | None = None  # there is one whenever there is a map
-        self._session = self._keyframe_ns = self._round_ns = self._plan_ns = 0
+        self._session = self._keyframe_ns = self._round_ns = self._plan_ns = self._scaled_ns = 0
         self._T_odom_imu = np.eye(4)
         self._obstacle = "no keyframe has come from the front-end"
         self._has_ranges, self._told_of_clock = True, False
@@ -96,6 +104,8 @@ class VariableBaseline(CameraEstimator):
         targets = partner.bring_in(local_map)
         local_map.update()
         bundle.adjust(local_map, targets, self.settings.baseline.range_sigma_m, bundle.PENALTY_RAD)
+        if targets and local_map.range_error_m is not None:
+            self._scaled_ns = self._window.now_ns
         partner.update_duals(local_map, targets)
         self.publish(PAIR_ROUNDS.outgoing, partner.message(self._session, local_map.id, tracker.T_odom_map))
         if partner.latest and targets:
@@ -140,19 +150,19 @@ class VariableBaseline(CameraEstimator):
         else:
             self._T_odom_imu = self.tracker.T_odom_map @ self.tracker.T_map_imu
             self.report("teammate", "The two drones share a map again.")
-        noise, least = self.rig.imu, self.settings.vins
-        noise = replace(
-            noise, gyro=max(noise.gyro, least.min_gyro_noise), accel=max(noise.accel, least.min_accel_noise)
-        )
+        if self._noise_warning:
+            self.report("calibration", self._noise_warning, Level.WARNING)
+            self._noise_warning = ""
         self.tracker = PoseTracker(
-            motion, local_map.depth_m, self._T_odom_imu, self._samples, noise, self._T_imu_camera
+            motion, local_map.depth_m, self._T_odom_imu, self._samples, self._noise, self._T_imu_camera
         )
-        self.map = local_map
+        self.map, self._scaled_ns = local_map, motion.t_ns
         self._partner.forget_duals()
 
     def _lose(self, reason: str) -> None:
         if self.map:
             self._report_loss(reason)
+            self._health.update(self._window.now_ns, [Fault("lost", reason, HealthState.LOST)])
         self.map, self.tracker, self._obstacle, self._formation.goal = None, None, reason, None
         self._partner.forget_duals()
 
@@ -167,7 +177,9 @@ class VariableBaseline(CameraEstimator):
     # Outputs.
 
     def _publish_state(self, local_map: LocalMap, tracker: PoseTracker, keyframe_view: View | None) -> None:
-        odometry = tracker.odometry(self._session)
+        sigma_m = self.settings.baseline.range_sigma_m
+        self._health.update(tracker.t_ns, find_faults(local_map, tracker, self._samples, self._scaled_ns, sigma_m))
+        odometry = self._health.inflated(tracker.odometry(self._session))
         self._T_odom_imu = odometry.T_odom_imu
         self.publish(ODOMETRY, odometry)
         self._teammates.update(odometry)
@@ -246,9 +258,7 @@ class VariableBaseline(CameraEstimator):
         imu.warm_up()
         teammates.warm_up()
         admm.reflected_poses(np.eye(4)[None], np.eye(4)[None])
-        empty = LocalMap(1, Window(1, np.zeros(3)), {Key(1, 0): np.eye(4)})
-        empty.update()
-        bundle.adjust(empty, {}, 1.0, 1.0)
+        points.warm_up()
 
     def _obstacles(self) -> list[str]:
         if self.map is None:

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from d2swarm_core import lie
-from d2swarm_core.arrays import Array, kernel
+from d2swarm_core.arrays import Array
+from d2swarm_estimation import points
 from d2swarm_vins.variable_baseline.spline import z_spline_weights
 from d2swarm_vins.variable_baseline.window import Key, Window
 
@@ -24,27 +25,10 @@ def steps_between(starts: Array, ends: Array) -> Array:
     return np.hstack([turns, ends[:, :3, 3] - starts[:, :3, 3]])
 
 
-@kernel
-def reproject(T_map_cameras: Array, frames: Array, points: Array, bearings: Array) -> tuple[Array, Array]:
-    """For each observation, the direction to its point less its bearing (3), and the Jacobian (3, 6) to the pose.
-
-    The Jacobian to the point is the negative of the last three columns.
-    """
-    residuals, jacobians = np.empty((len(frames), 3)), np.zeros((len(frames), 3, 6))
-    ray, seen = np.empty(3), np.empty(3)
-    for n in range(len(frames)):
-        T, J = T_map_cameras[frames[n]], jacobians[n]
-        for i in range(3):
-            ray[i] = points[n, i] - T[i, 3]
-            seen[i] = T[i, 0] * bearings[n, 0] + T[i, 1] * bearings[n, 1] + T[i, 2] * bearings[n, 2]
-        nearness = 1 / np.sqrt(ray[0] ** 2 + ray[1] ** 2 + ray[2] ** 2 + 1e-12)
-        for i in range(3):
-            residuals[n, i] = ray[i] * nearness - seen[i]
-            J[i, (i + 1) % 3], J[i, (i + 2) % 3] = -seen[(i + 2) % 3], seen[(i + 1) % 3]
-            for j in range(3):
-                J[i, 3 + j] = ray[i] * ray[j] * nearness**3
-            J[i, 3 + i] -= nearness
-    return residuals, jacobians
+def reproject(T_map_cameras: Array, frames: Array, positions: Array, bearings: Array) -> tuple[Array, Array]:
+    """For each observation, the residual and its Jacobian to the camera's pose."""
+    T = T_map_cameras[frames]
+    return points.reproject(positions - T[:, :3, 3], np.zeros(3), np.einsum("nij,nj->ni", T[:, :3, :3], bearings))
 
 
 class RangeFactors:

@@ -23,6 +23,7 @@ class LocalMap:
         self.points = np.zeros(0, _POINT)  # by rising id, which is the track's
         self.depth_m = 1.0  # the median distance of the scene from the newest own keyframe
         self.depths_m: dict[Key, float] = {}  # the same when each keyframe came in
+        self.range_error_m: float | None = None  # the median at the last adjustment, if ranges took part
 
     def stack(self, keys: Sequence[Key]) -> Array:
         return np.array([self.poses[key] for key in keys]).reshape(-1, 4, 4)

@@ -7,6 +7,7 @@ from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.messages.odometry import Odometry
 from d2swarm_core.rig import ImuNoise
 from d2swarm_estimation import imu
+from d2swarm_estimation.points import reproject
 from d2swarm_estimation.robust import cauchy_weight
 from d2swarm_vins.variable_baseline import factors
 from d2swarm_vins.variable_baseline.bootstrap import Motion
@@ -18,6 +19,7 @@ _TURN, _POSITION, _VELOCITY, _BIAS, _TILT = slice(0, 3), slice(3, 6), slice(6, 9
 _POSE, _MOTION, _SIZES = slice(0, 6), slice(0, 9), (3, 3, 3, 3, 3, 2)
 _MAP_WANDER = 5e-4  # rad/√s, or depths/√s: each round of the bundle adjustment moves the map under the filter
 _SMOOTHING_NS = NS_PER_S // 20
+_AVERAGING_S = 1.0
 
 
 class PoseTracker:
@@ -29,6 +31,7 @@ class PoseTracker:
         self.t_ns = self.observed_ns = start.t_ns
         self.T_map_imu, self.velocity = start.T_map_imu, start.velocity
         self.bias = np.concatenate([start.gyro_bias, np.zeros(3)])
+        self.unexplained_acceleration = np.zeros(3)  # what the camera has lately added to the IMU's
         level = lie.level_rotation(start.up)
         heading = lie.nearest_yaw(T_last[:3, :3] @ (level @ self.T_map_imu[:3, :3]).T)
         self._lay_odom(lie.yaw_rotation(heading) @ level, T_last[:3, 3])
@@ -49,6 +52,7 @@ class PoseTracker:
         position = self.T_map_imu[:3, 3] + dt * (self.velocity + 0.5 * dt * gravity) + R @ dp
         self.t_ns, self.T_map_imu = t_ns, lie.pose(R @ dR, position)
         self.velocity = self.velocity + dt * gravity + R @ dv
+        self.unexplained_acceleration = self.unexplained_acceleration * np.exp(-dt / _AVERAGING_S)
 
         F, G = np.eye(17), np.zeros((9, 9))
         G[_TURN, _TURN], G[_POSITION, _POSITION], G[_VELOCITY, _VELOCITY] = R @ dR, R, R
@@ -64,12 +68,11 @@ class PoseTracker:
     def update(self, view: View, local_map: LocalMap) -> None:
         """Eq. 35 to 41, in information form, which inverts nothing larger than the state."""
         known, rows = local_map.find(view.track_ids)
-        points, T_map_camera = local_map.points[rows], self.T_map_camera
-        frames, positions = np.zeros(len(rows), np.int64), points["position"].copy()
-        residuals, H = factors.reproject(T_map_camera[None], frames, positions, view.bearings[known])
+        points, T_map_camera, position = local_map.points[rows], self.T_map_camera, self.T_map_imu[:3, 3]
+        bearings = view.bearings[known] @ T_map_camera[:3, :3].T
+        residuals, H = reproject(points["position"] - position, T_map_camera[:3, 3] - position, bearings)
         to_point = H[:, :, _POSITION]
-        H[:, :, _TURN] -= to_point @ lie.hat(T_map_camera[:3, 3] - self.T_map_imu[:3, 3])
-        noises = to_point @ points["covariance"] @ to_point.transpose(0, 2, 1) + np.eye(3) / view.weight**2
+        noises = to_point @ points["covariance"] @ to_point.transpose(0, 2, 1) + np.eye(2) / view.weight**2
         expected = H @ self.covariance[_POSE, _POSE] @ H.transpose(0, 2, 1) + noises
         chi2 = (residuals * np.linalg.solve(expected, residuals[:, :, None])[:, :, 0]).sum(axis=1)
         fits = chi2 < factors.OUTLIER_SIGMAS**2
@@ -85,6 +88,7 @@ class PoseTracker:
             step = -covariance[:, _POSE] @ (weighted @ residuals.ravel())
             weights = cauchy_weight(np.square(residuals + H @ step[_POSE]).sum(axis=1), factors.CAUCHY_CHI2)
         self.covariance, self.observed_ns = (covariance + covariance.T) / 2, self.t_ns
+        self.unexplained_acceleration = self.unexplained_acceleration + step[_VELOCITY] / _AVERAGING_S
         self.correct(step)
 
     def correct(self, step: Array) -> None:
