@@ -3,8 +3,8 @@
 from collections import deque
 from collections.abc import Iterator
 
-from d2swarm_comm.protocol import PACKET_OVERHEAD_BYTES, Parcel
 from d2swarm_core.arrays import NS_PER_S
+from d2swarm_core.protocol import PACKET_OVERHEAD_BYTES, Parcel
 from d2swarm_core.topics import Priority
 
 _BURST_S = 0.25

@@ -11,7 +11,15 @@ from d2swarm_comm import contents
 from d2swarm_comm.budget import Outbox
 from d2swarm_comm.faults import FaultLog
 from d2swarm_comm.plausibility import ImplausibleError
-from d2swarm_comm.protocol import (
+from d2swarm_comm.reliable import Resender
+from d2swarm_comm.roster import Roster, Teammate
+from d2swarm_core import codec, messages
+from d2swarm_core.arrays import NS_PER_S
+from d2swarm_core.component import Component
+from d2swarm_core.messages.radio import NEIGHBOURS, PACKETS, Heartbeat, Neighbours, Packet, Receipt
+from d2swarm_core.messages.status import Level
+from d2swarm_core.messages.teammates import DRONE_STATES
+from d2swarm_core.protocol import (
     HEARTBEAT,
     LOST_AFTER_NS,
     MAX_MESSAGE_BYTES,
@@ -21,14 +29,6 @@ from d2swarm_comm.protocol import (
     Parcel,
     Seal,
 )
-from d2swarm_comm.reliable import Resender
-from d2swarm_comm.roster import Roster, Teammate
-from d2swarm_core import codec, messages
-from d2swarm_core.arrays import NS_PER_S
-from d2swarm_core.component import Component
-from d2swarm_core.messages.radio import NEIGHBOURS, PACKETS, Heartbeat, Neighbours, Packet, Receipt
-from d2swarm_core.messages.status import Level
-from d2swarm_core.messages.teammates import DRONE_STATES
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
 from d2swarm_core.topics import CHANNELS, Channel

@@ -4,8 +4,8 @@ import dataclasses
 import functools
 from typing import Any
 
-from d2swarm_comm.protocol import MAX_MESSAGE_BYTES
 from d2swarm_core import codec
+from d2swarm_core.protocol import MAX_MESSAGE_BYTES
 from d2swarm_core.topics import M
 
 _LATEST_STAMP_NS = 1 << 62  # so that sums and differences of stamps fit 64 bits

@@ -9,9 +9,9 @@ from collections.abc import Iterable, Set
 from dataclasses import dataclass, field
 
 from d2swarm_comm.budget import Outbox
-from d2swarm_comm.protocol import FRAGMENT_BYTES, MAX_MESSAGE_BYTES, Parcel
 from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.messages.radio import Packet
+from d2swarm_core.protocol import FRAGMENT_BYTES, MAX_MESSAGE_BYTES, Parcel
 from d2swarm_core.topics import Channel, Priority
 
 _KEPT_FOR_LOST_NS = 10 * NS_PER_S

@@ -7,9 +7,9 @@ import numpy as np
 
 from d2swarm_comm.clock import ClockOffset
 from d2swarm_comm.plausibility import PlausibilityCheck
-from d2swarm_comm.protocol import LOST_AFTER_NS, MAX_TEAMMATES
 from d2swarm_comm.reliable import Assembler
 from d2swarm_core.messages.radio import Heartbeat, Packet
+from d2swarm_core.protocol import LOST_AFTER_NS, MAX_TEAMMATES
 
 _SEQUENCE_WINDOW = 2048
 _WINDOW_MASK = (1 << _SEQUENCE_WINDOW) - 1

@@ -102,7 +102,7 @@ def test_another_protocol_version_is_named(monkeypatch):
     air = Air()
     one, two = air.add(1), Air().add(2)
     with monkeypatch.context() as patch:
-        patch.setattr("d2swarm_comm.protocol.VERSION", 2)
+        patch.setattr("d2swarm_core.protocol.VERSION", 2)
         two.air.run(0.05)
     one.hear(two.sent[0])
     assert "speaks protocol 2 and this drone 1" in one.events("protocol")[0]

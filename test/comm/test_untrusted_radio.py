@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 import pytest
 
-from d2swarm_comm.protocol import Parcel, Seal
 from d2swarm_core import codec
 from d2swarm_core.messages.radio import Packet
 from d2swarm_core.messages.teammates import DRONE_STATES
+from d2swarm_core.protocol import Parcel, Seal
 from d2swarm_core.settings import Settings
 from d2swarm_core.topics import CHANNELS
 from garbling import damaged
