@@ -55,8 +55,8 @@ def normal_equations(
 ) -> NormalEquations:
     """`poses` and `points` have each observation's row among those."""
     size = POSE_SIZE * pose_count
-    shapes = (size, size), size, (point_count, 3, size), (point_count, 3, 3), (point_count, 3)
-    equations = NormalEquations(*map(np.zeros, shapes))
+    shapes = (size, size), (size,), (point_count, 3, size), (point_count, 3, 3), (point_count, 3)
+    equations = NormalEquations(*(np.zeros(shape) for shape in shapes))
     _accumulate(np.column_stack([poses, points]), np.array(residuals, order="C"), jacobians, weights, *equations)
     return equations
 
