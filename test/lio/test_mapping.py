@@ -2,11 +2,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from d2swarm_core import lie
-from d2swarm_lio.loops.matching import match_scan
 from d2swarm_lio.mapping.plane_map import PlaneMap
 from d2swarm_lio.mapping.registration import fit_planes, normal_equations
-from d2swarm_lio.mapping.voxels import thinned
 from support import numeric_jacobian
 
 
@@ -61,12 +58,6 @@ def test_a_full_map_forgets_the_oldest_part():
     assert is_known(58) and not is_known(57)
 
 
-def test_thinning_keeps_the_first_point_of_each_voxel():
-    points = np.random.default_rng(0).normal(0, 1, (3000, 3))
-    first = np.unique(np.floor(points / 0.5), axis=0, return_index=True)[1]
-    np.testing.assert_array_equal(thinned(points, 0.5), points[np.sort(first)])
-
-
 def test_normal_equations_against_finite_differences():
     rng = np.random.default_rng(0)
     points, normals = rng.normal(0, 5, (40, 3)), Rotation.random(40, random_state=1).as_matrix()[:, 0]
@@ -92,18 +83,3 @@ def test_degenerate_directions_get_no_information(faces, free):
     assert fit.degenerate == bool(free)
     assert np.linalg.matrix_rank(fit.information, tol=1.0) == 6 - len(free)
     assert np.flatnonzero(fit.information.diagonal() < 1e3).tolist() == free
-
-
-def test_a_scan_is_matched_from_a_poor_guess_within_its_covariance():
-    rng = np.random.default_rng(0)
-    T = lie.se3_exp(np.array([0.1, -0.2, 1.0, 1.0, -0.5, 0.3]))
-    points = lie.transform(lie.inverse(T), on_box(rng, 3000))
-    found, covariance = match_scan(points, on_box(rng, 12_000), T @ lie.se3_exp(np.array([0, 0, 0.07, 0.5, -0.4, 0.2])))
-    error = lie.se3_log(lie.inverse(T) @ found)
-    assert np.abs(error).max() < 0.005 and error @ np.linalg.solve(covariance, error) < 12
-
-
-def test_a_corridor_or_another_room_is_no_match():
-    rng = np.random.default_rng(0)
-    assert match_scan(on_box(rng, 3000, faces=(1, 2)), on_box(rng, 12_000, faces=(1, 2)), np.eye(4)) is None
-    assert match_scan(on_box(rng, 3000, (5.2, 4.2, 2)), on_box(rng, 12_000), np.eye(4)) is None

@@ -7,12 +7,13 @@ from scipy.spatial.transform import Rotation
 from d2swarm_core import lie
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
 from d2swarm_core.messages.sensors import ImuSamples, Scan
+from d2swarm_core.rig import ImuNoise
 from d2swarm_core.settings import Settings
 from d2swarm_core.settings.lio import LioSettings
 from d2swarm_io.recordings import open_recording
 from d2swarm_lio.estimator import SwarmLio
 from d2swarm_lio.odometry.clusters import clear_of, find_clusters
-from d2swarm_lio.odometry.state import State, kalman_step, predict
+from d2swarm_lio.odometry.state import State, corrected, predict
 from d2swarm_lio.odometry.sweep import deskew, lidar_path, select
 from d2swarm_ros import standard
 from d2swarm_ros.imu_rate import Predictor
@@ -37,24 +38,24 @@ def test_covariance_spreads_as_finite_differences_say():
     steps = np.column_stack([np.full(20, 0.005), rng.normal(0, 1, (20, 3)), rng.normal(0, 5, (20, 3))])
     root = rng.normal(size=(18, 18))
     state = State(0, lie.so3_exp(rng.normal(size=3)), np.r_[0, 0, 0, rng.normal(size=15)], root @ root.T)
-    after = predict(state, steps, 1, np.zeros(18))[0]
+    after = predict(state, steps, 10**8, ImuNoise(0.0, 0.0, 0.0, 0.0))
 
     def error_after(error):
-        moved = predict(state.plus(error), steps, 1, np.zeros(18))[0]
+        moved = predict(state.plus(error), steps, 10**8, ImuNoise())
         return np.r_[Rotation.from_matrix(moved.R @ after.R.T).as_rotvec(), (moved.vector - after.vector)[3:]]
 
     F = numeric_jacobian(error_after, 18)
     np.testing.assert_allclose(after.covariance, F @ state.covariance @ F.T, atol=0.03)
 
 
-def test_kalman_step_equals_the_textbook_update():
+def test_the_correction_equals_the_textbook_update():
     rng = np.random.default_rng(0)
     root, residual = rng.normal(size=(18, 18)), rng.normal(size=4)
     P, H = root @ root.T, np.pad(rng.normal(size=(4, 6)), ((0, 0), (0, 12)))
     gain = P @ H.T @ np.linalg.inv(H @ P @ H.T + np.eye(4))
-    error, covariance = kalman_step(P, (H.T @ H)[:6, :6], (H.T @ residual)[:6])
-    np.testing.assert_allclose(error, -gain @ residual, atol=1e-9)
-    np.testing.assert_allclose(covariance, P - gain @ H @ P, atol=1e-9)
+    after = corrected(State(0, np.eye(3), np.zeros(18), P), np.eye(6), (H.T @ H)[:6, :6], (H.T @ residual)[:6])
+    np.testing.assert_allclose(after.vector[3:], -(gain @ residual)[3:], atol=1e-9)
+    np.testing.assert_allclose(after.covariance, P - gain @ H @ P, atol=1e-9)
 
 
 def test_deskewing_undoes_a_screw_motion_for_points_in_any_order():
@@ -65,7 +66,8 @@ def test_deskewing_undoes_a_screw_motion_for_points_in_any_order():
     seen = [
         lie.transform(lie.inverse(lie.se3_exp(t * twist) @ T_imu_lidar), p) for t, p in zip(times, truth, strict=True)
     ]
-    points = deskew(np.column_stack([seen, times]), *lidar_path(path, np.full((20, 7), 0.005), T_imu_lidar))
+    poses = lidar_path(path, np.full((20, 7), 0.005), T_imu_lidar, start[:3, :3], start[:3, 3])
+    points = deskew(np.column_stack([seen, times]), *poses)
     np.testing.assert_allclose(points, truth, atol=1e-3)
 
 

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from d2swarm_core.arrays import Array, kernel
-from d2swarm_lio.mapping.voxels import EMPTY, find_row, new_table, voxel_key
+from d2swarm_estimation.voxels import EMPTY, find_row, index_keys, new_table, voxel_key
 
 _GRIDS = 4
 _FINEST_M = 0.35  # each further grid doubles it
-_RANGE_VARIANCE = 0.02**2
+RANGE_VARIANCE = 0.02**2
 _FEWEST_POINTS = 6
 _THICKEST_M = 0.08
 _FLATNESS = 9.0  # least ratio of the variance along a plane's short side to that across it
@@ -55,7 +55,7 @@ class PlaneMap:
         self.size = len(indices)
         self._keys[: self.size], self._voxels[: self.size] = self._keys[indices], self._voxels[indices]
         self._table.fill(EMPTY)
-        _index(self._table, self._keys[: self.size])
+        index_keys(self._table, self._keys[: self.size])
 
 
 @kernel
@@ -63,13 +63,6 @@ def _key(points: Array, n: int, grid: int) -> int:
     """The grids are shifted against each other, so that a surface on the border of one lies inside the others."""
     scale, shift = 1 / (_FINEST_M * (1 << grid)), 0.37 + 0.29 * grid
     return voxel_key(points[n, 0] * scale + shift, points[n, 1] * scale + shift, points[n, 2] * scale + shift, grid)
-
-
-@kernel
-def _index(table: Array, keys: Array) -> None:
-    for v in range(len(keys)):
-        row = find_row(table, keys[v])
-        table[row, 0], table[row, 1] = keys[v], v
 
 
 @kernel
@@ -126,7 +119,7 @@ def _fit(voxel: Array) -> None:
     angle = math.acos(min(1.0, max(-1.0, determinant / (2 * radius**3)))) / 3
     across = mean + 2 * radius * math.cos(angle + 2 * math.pi / 3)
     short_side = mean + 2 * radius * math.cos(angle - 2 * math.pi / 3)
-    if across > _THICKEST_M**2 or short_side < _FLATNESS * max(across, _RANGE_VARIANCE):
+    if across > _THICKEST_M**2 or short_side < _FLATNESS * max(across, RANGE_VARIANCE):
         return
     # The adjugate of (covariance - across·I) is a multiple of normal·normalᵀ: take its largest row.
     a, b, c = xx - across, yy - across, zz - across
@@ -138,8 +131,8 @@ def _fit(voxel: Array) -> None:
     length = math.sqrt(nx * nx + ny * ny + nz * nz)
     voxel[_NORMAL], voxel[_NORMAL + 1], voxel[_NORMAL + 2] = nx / length, ny / length, nz / length
     # Thickness beyond the sensor's noise is curvature or clutter. It does not average out, so it counts several times.
-    excess = max(across * count / (count - 3) - _RANGE_VARIANCE, 0.0)
-    voxel[_VARIANCE] = (_RANGE_VARIANCE + 4 * excess) * (1 + 12 / count)
+    excess = max(across * count / (count - 3) - RANGE_VARIANCE, 0.0)
+    voxel[_VARIANCE] = (RANGE_VARIANCE + 4 * excess) * (1 + 12 / count)
 
 
 @kernel

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from d2swarm_core.arrays import Array, kernel
+from d2swarm_estimation.robust import cauchy_weight
+from d2swarm_lio.mapping.plane_map import RANGE_VARIANCE
 
 _FEWEST_MATCHES = 30
 _WEAKEST_SHARE = 0.003  # of the information; below it, a direction is held only by the noise in the planes' normals
@@ -21,22 +23,25 @@ class PlaneFit:
     gradient: Array
     matches: int
     degenerate: bool
+    support: float  # the points' mean weight: 1 if each lay on a plane that is known exactly
 
 
 def fit_planes(points: Array, planes: Array, R: Array, p: Array, slack_m: float) -> PlaneFit:
     """Linearise at the pose (R, p). `planes` are as `PlaneMap.planes_at` gives them, one for each point."""
     information, gradient, lever_m, matches = normal_equations(points, planes, R, p, slack_m**2)
+    total = information[3, 3] + information[4, 4] + information[5, 5]
+    support = total * RANGE_VARIANCE / max(len(points), 1)
     if matches < _FEWEST_MATCHES:
-        return PlaneFit(np.zeros((6, 6)), np.zeros(6), matches, True)
+        return PlaneFit(np.zeros((6, 6)), np.zeros(6), matches, True, support)
     # In these units a turn moves a typical point as far as a shift does, so that one threshold serves both.
     scale = np.array([lever_m, lever_m, lever_m, 1.0, 1.0, 1.0])
     strengths, directions = np.linalg.eigh(information / scale / scale[:, None])
-    weakest = _WEAKEST_SHARE * (information[3, 3] + information[4, 4] + information[5, 5])
+    weakest = _WEAKEST_SHARE * total
     if strengths[0] >= weakest:
-        return PlaneFit(information, gradient, matches, False)
+        return PlaneFit(information, gradient, matches, False, support)
     held = directions[:, strengths >= weakest]
     projection = scale[:, None] * (held @ held.T) / scale
-    return PlaneFit(projection @ information @ projection.T, projection @ gradient, matches, True)
+    return PlaneFit(projection @ information @ projection.T, projection @ gradient, matches, True, support)
 
 
 @kernel
@@ -61,7 +66,7 @@ def normal_equations(
             continue
         x, y, z = arms[n, 0], arms[n, 1], arms[n, 2]
         distance = nx * (x + p[0]) + ny * (y + p[1]) + nz * (z + p[2]) + planes[n, 3]
-        weight = 1 / np.sqrt(variance * (1 + distance**2 / (6 * (variance + slack_variance))))
+        weight = np.sqrt(cauchy_weight(distance**2, 6 * (variance + slack_variance)) / variance)
         for i, value in enumerate((y * nz - z * ny, z * nx - x * nz, x * ny - y * nx, nx, ny, nz, distance)):
             rows[i, matches] = weight * value
         matches += 1

@@ -21,6 +21,9 @@ class Clusters:
     spreads_m: Array  # the root mean square distance of its points from the centroid, across the line of sight
 
 
+NO_CLUSTERS = Clusters(np.empty((0, 3)), np.empty(0), np.empty(0), np.empty(0))
+
+
 def find_clusters(points: Array, offsets_s: Array) -> Clusters:
     rows = _cluster(points, np.ascontiguousarray(offsets_s))
     return Clusters(rows[:, :3].copy(), rows[:, 3].copy(), rows[:, 4].copy(), rows[:, 5].copy())

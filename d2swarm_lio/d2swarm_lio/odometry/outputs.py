@@ -1,22 +1,25 @@
-"""The filter's state as messages: odometry at each scan, and a keyframe now and then."""
+"""The filter's state as messages: odometry at each scan or frame, and a keyframe now and then."""
 
 import math
-from dataclasses import replace
+from collections import deque
 
 import numpy as np
 
+from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.messages.odometry import Keyframe, Odometry
 from d2swarm_core.rig import GRAVITY
 from d2swarm_estimation.imu import ImuBuffer
 from d2swarm_lio.odometry.filter import DRIFT_LEVER_M, LidarFilter
 from d2swarm_lio.odometry.state import ACCEL_BIAS, GRAVITY_VECTOR, GYRO_BIAS, VELOCITY, State
+from d2swarm_lio.vision.update import CameraUpdate
 
 _TURN_SPAN_NS, _ACCELERATION_SPAN_NS = 20_000_000, 100_000_000  # long enough to average out vibration
 _KEYFRAME_M, _KEYFRAME_COSINE = 1.0, math.cos(math.radians(40))
 _SHORTEST_GAP_NS, _LONGEST_GAP_NS = NS_PER_S // 2, 5 * NS_PER_S
+_CAMERA_OVERDUE_NS = 3 * NS_PER_S // 2
+_RECENT_KEYFRAMES = 9
 _DRIFT_SHAPE = np.diag(np.repeat([DRIFT_LEVER_M**-2, 1.0], 3))
-_EASING_SPEED = 0.5  # m/s
 _LEAST_STEP_VARIANCES = np.diag(np.repeat([0.001, 0.003], 3) ** 2)
 
 
@@ -45,55 +48,68 @@ def odometry_of(own: LidarFilter, session: int, turn_rate: Array, acceleration: 
     )
 
 
-class Easing:
-    """The odom frame never jumps: what corrects a drone that has drifted is held back, and eased in."""
-
-    def __init__(self, t_ns: int) -> None:
-        self._t_ns, self._held_back = t_ns, np.zeros(3)
-
-    def hold_back(self, correction: Array) -> None:
-        self._held_back = self._held_back + correction
-
-    def eased(self, odometry: Odometry) -> Odometry:
-        step_m, self._t_ns = _EASING_SPEED * (odometry.t_ns - self._t_ns) / NS_PER_S, odometry.t_ns
-        if (distance_m := math.hypot(*self._held_back)) <= step_m:
-            self._held_back = np.zeros(3)
-            return odometry
-        self._held_back = self._held_back * (1 - step_m / distance_m)
-        T, covariance = odometry.T_odom_imu.copy(), odometry.covariance.copy()
-        T[:3, 3] -= self._held_back
-        covariance[3:, 3:] += np.outer(self._held_back, self._held_back)
-        return replace(odometry, T_odom_imu=T, covariance=covariance)
-
-
 class Keyframes:
-    def __init__(self, session: int) -> None:
+    """While cameras send frames, their keyframes are the drone's, and some of them carry a scan."""
+
+    def __init__(self, session: int, own: LidarFilter) -> None:
         self.newest: Keyframe | None = None
-        self._session = session
+        self._session, self._own = session, own
+        self._with_scan: Keyframe | None = None
+        self._recent: deque[Keyframe] = deque(maxlen=_RECENT_KEYFRAMES)  # of the cameras
         self._drift_m2 = self._open_loop_m2 = 0.0  # at the newest
 
-    def take(self, own: LidarFilter) -> Keyframe | None:
+    def at_scan(self) -> Keyframe | None:
         """A keyframe of the scan that was just mapped, if one is due."""
-        if not self._is_due(own.state):
+        own, t_ns = self._own, self._own.state.t_ns
+        if self._recent and t_ns - self._recent[-1].id < _CAMERA_OVERDUE_NS:
             return None
-        step_m2 = own.drift_m2 - self._drift_m2 + max(own.open_loop_m2, self._open_loop_m2)
+        if (self.newest and t_ns <= self.newest.id) or not self._is_scan_due():
+            return None
+        self._recent.clear()
+        self._with_scan = self._take(t_ns, own.state.T_odom_imu, np.full(len(own.points), -1), own.points)
+        return self._with_scan
+
+    def at_frame(self, t_ns: int, cameras: CameraUpdate) -> Keyframe | None:
+        """For a keyframe of the cameras that was just used."""
+        if self.newest and t_ns <= self.newest.id:
+            return None
+        own, (ids, landmarks), has_scan = self._own, cameras.landmarks(), self._is_scan_due()
+        T_odom_imu = own.state.at(t_ns, own.imu.samples).T_odom_imu
+        T_imu_odom = lie.inverse(T_odom_imu)
+        scan = lie.transform(T_imu_odom @ own.T_odom_scan, own.points) if has_scan else np.empty((0, 3))
+        ids, points = np.append(ids, np.full(len(scan), -1)), np.vstack([lie.transform(T_imu_odom, landmarks), scan])
+        keyframe = self._take(t_ns, T_odom_imu, ids, points, T_imu_odom @ cameras.T_odom_cameras(t_ns))
+        self._recent.append(keyframe)
+        self._with_scan = keyframe if has_scan else self._with_scan
+        return keyframe
+
+    def _take(self, t_ns: int, T: Array, ids: Array, points: Array, T_imu_cameras: Array | None = None) -> Keyframe:
+        own, last_ns = self._own, self.newest.id if self.newest else 0
+        if own.degenerate and self._recent:  # cameras hold the pose, and its variance grows step by step
+            open_loop_m2 = abs(own.open_loop_m2 - self._open_loop_m2)
+        else:
+            open_loop_m2 = max(own.open_loop_m2, self._open_loop_m2)
+        step_m2, share = own.drift_m2 - self._drift_m2 + open_loop_m2, min((t_ns - last_ns) / _SHORTEST_GAP_NS, 1.0)
         self._drift_m2, self._open_loop_m2 = own.drift_m2, own.open_loop_m2
         self.newest = Keyframe(
-            id=own.state.t_ns,
+            id=t_ns,
             session=self._session,
-            T_odom_imu=own.state.T_odom_imu,
-            step_covariance=step_m2 * _DRIFT_SHAPE + _LEAST_STEP_VARIANCES,
-            recent_ids=np.empty(0, np.int64),
-            recent_T_odom_imu=np.empty((0, 4, 4)),
-            track_ids=np.full(len(own.points), -1),
-            points=own.points.astype(np.float32),
+            T_odom_imu=T,
+            step_covariance=step_m2 * _DRIFT_SHAPE + share * _LEAST_STEP_VARIANCES,
+            recent_ids=np.array([keyframe.id for keyframe in self._recent], np.int64),
+            recent_T_odom_imu=np.array([keyframe.T_odom_imu for keyframe in self._recent]).reshape(-1, 4, 4),
+            track_ids=ids,
+            points=points.astype(np.float32),
+            T_imu_cameras=np.empty((0, 4, 4)) if T_imu_cameras is None else T_imu_cameras,
         )
         return self.newest
 
-    def _is_due(self, state: State) -> bool:
-        if self.newest is None:
+    def _is_scan_due(self) -> bool:
+        state, last = self._own.state, self._with_scan
+        if self._own.is_scan_overdue or not len(self._own.points):
+            return False
+        if last is None:
             return True
-        gap_ns, T = state.t_ns - self.newest.id, self.newest.T_odom_imu
-        has_moved = math.dist(state.position, T[:3, 3]) > _KEYFRAME_M
-        has_turned = ((state.R * T[:3, :3]).sum() - 1) / 2 < _KEYFRAME_COSINE
-        return gap_ns >= (_SHORTEST_GAP_NS if has_moved or has_turned else _LONGEST_GAP_NS)
+        has_moved = math.dist(state.position, last.T_odom_imu[:3, 3]) > _KEYFRAME_M
+        has_turned = ((state.R * last.T_odom_imu[:3, :3]).sum() - 1) / 2 < _KEYFRAME_COSINE
+        return state.t_ns - last.id >= (_SHORTEST_GAP_NS if has_moved or has_turned else _LONGEST_GAP_NS)

@@ -9,47 +9,103 @@ from dataclasses import replace
 import numpy as np
 
 from d2swarm_core.arrays import NS_PER_S, Array, normalised
-from d2swarm_core.lie import level_rotation
-from d2swarm_core.rig import GRAVITY, Rig
+from d2swarm_core.lie import level_rotation, nearest_yaw, yaw_rotation
+from d2swarm_core.messages.tracks import Tracks
+from d2swarm_core.rig import Rig
+from d2swarm_estimation.imu import GRAVITY_VECTOR as DOWN
 from d2swarm_estimation.imu import ImuBuffer
-from d2swarm_lio.odometry.filter import MAP_VOXELS, LidarFilter
-from d2swarm_lio.odometry.state import ACCEL_BIAS, GRAVITY_VECTOR, GYRO_BIAS, SIZE, VELOCITY, State, integrate
+from d2swarm_lio.odometry.filter import LidarFilter, scan_jacobian
+from d2swarm_lio.odometry.state import (
+    ACCEL_BIAS,
+    GRAVITY_VECTOR,
+    GYRO_BIAS,
+    POSITION,
+    SIZE,
+    VELOCITY,
+    State,
+)
 from d2swarm_lio.odometry.sweep import Sweep
+from d2swarm_lio.vision.update import CameraUpdate
 
+Measurement = Sweep | Tracks
 STARTUP_SCANS = 10
-# For each run: its scans, and the sigma of the velocity (m/s) and of gravity (m/s²) that it starts from.
-_RUNS = ((2, 3.0, 0.0), (2, 1.0, 0.0), (STARTUP_SCANS, 0.3, 2.0), (STARTUP_SCANS, 0.2, 1.0), (STARTUP_SCANS, 0.1, 0.5))
+_LONGEST_NS = 3 * NS_PER_S // 2  # cameras wait so long for scans
+# For each run: its share of the measurements, and the sigmas of the velocity (m/s) and of gravity (m/s²) at its start.
+_RUNS = ((0.2, 3.0, 0.0), (0.2, 1.0, 0.0), (1.0, 0.3, 2.0), (1.0, 0.2, 1.0), (1.0, 0.1, 0.5))
+_MOST_MISMATCHES = 4  # sparse scans find no planes in the map of the first few
 _GYRO_BIAS_SIGMA, _ACCEL_BIAS_SIGMA = 0.05, 0.15
+_TIME_OFFSET_SIGMA_S = 0.02
 
 
-def first_state(sweeps: list[Sweep], imu: ImuBuffer, rig: Rig) -> State:
-    """The state at the start of the first sweep, in a level frame whose origin is there."""
-    t_ns = sweeps[0].t_ns + round(sweeps[0].surface[:, 3].min(initial=-1e-3) * NS_PER_S)
-    up = imu.mean(t_ns, sweeps[-1].t_ns)[3:]
+def is_enough(first: list[Measurement]) -> bool:
+    if isinstance(first[-1], Tracks):
+        return first[-1].t_ns - first[0].t_ns > _LONGEST_NS
+    return sum(isinstance(measurement, Sweep) for measurement in first) >= STARTUP_SCANS
+
+
+def started(
+    first: list[Measurement], imu: ImuBuffer, rig: Rig, T_odom_last: Array | None
+) -> tuple[LidarFilter, CameraUpdate | None] | None:
+    """The filter before the first measurement, in a level frame: at its origin, or where an earlier filter was lost.
+
+    None if the measurements do not fit each other.
+    """
+    t_ns = first[0].t_ns - (first[0].duration_ns if isinstance(first[0], Sweep) else 1)
+    up = imu.mean(t_ns, max(first[-1].t_ns, t_ns + 1))[3:]
     vector = np.zeros(SIZE)
-    vector[GRAVITY_VECTOR] = 0.0, 0.0, -GRAVITY
+    vector[GRAVITY_VECTOR] = DOWN
     state = State(t_ns, level_rotation(up) if up.any() else np.eye(3), vector, np.zeros((SIZE, SIZE)))
-    complete = min(len(sweeps) / STARTUP_SCANS, 1.0)  # a few scans would mistake their smear for acceleration
-    for scans, velocity_sigma, gravity_sigma in _RUNS:
-        trial = LidarFilter(_with_prior(state, velocity_sigma, gravity_sigma * complete**4), rig, MAP_VOXELS // 4)
-        for sweep in sweeps[:scans]:
-            trial.map_alone(sweep, imu)
-        state = _traced_back(state, trial.state, imu.steps(t_ns, trial.state.t_ns))
-    return _with_prior(state, 0.05, _ACCEL_BIAS_SIGMA)
+    complete = min(len(first) / STARTUP_SCANS, 1.0)  # a few scans would mistake their smear for acceleration
+    for share, velocity_sigma, gravity_sigma in _RUNS:
+        prior = _with_prior(state, velocity_sigma, gravity_sigma * complete**4, first, imu, rig)
+        trial = LidarFilter(prior, rig, imu, is_trial=True)
+        cameras = _cameras(trial, rig)
+        run_over(first[: max(round(share * len(first)), 2)], trial, cameras)
+        state = _traced_back(state, trial.state, imu)
+    is_tracked = cameras is not None and cameras.tracked_ns > 0
+    if not is_tracked and (trial.mismatches > _MOST_MISMATCHES or trial.matched_ns == t_ns) and complete == 1:
+        return None
+    if T_odom_last is not None:
+        turn = yaw_rotation(nearest_yaw(T_odom_last[:3, :3] @ state.R.T))
+        state.vector[POSITION], state.vector[VELOCITY] = T_odom_last[:3, 3], turn @ state.velocity
+        state = replace(state, R=turn @ state.R)
+    own = LidarFilter(_with_prior(state, 0.05, _ACCEL_BIAS_SIGMA, first, imu, rig), rig, imu)
+    return own, _cameras(own, rig)
 
 
-def _with_prior(state: State, velocity_sigma: float, gravity_sigma: float) -> State:
-    sigmas = np.repeat([0.0, 0.0, velocity_sigma, _GYRO_BIAS_SIGMA, _ACCEL_BIAS_SIGMA, gravity_sigma], 3)
-    sigmas[-1] = 0.02  # the strength of gravity is known
-    return replace(state, covariance=np.diag(sigmas**2))
+def run_over(measurements: list[Measurement], own: LidarFilter, cameras: CameraUpdate | None) -> None:
+    """With no help from teammates, and no output."""
+    for measurement in measurements:
+        if isinstance(measurement, Sweep):
+            own.extend_map(own.register(measurement).centroids)
+        elif cameras:
+            cameras.update(measurement)
 
 
-def _traced_back(start: State, end: State, steps: Array) -> State:
-    """The levelled start from which the IMU leads to the velocity at the end."""
-    vector = end.vector.copy()
-    vector[: GYRO_BIAS.start] = 0.0
-    vector[VELOCITY] = end.velocity - integrate(start.R, vector, steps)[1][VELOCITY]
-    level = level_rotation(normalised(-vector[GRAVITY_VECTOR]))
-    vector[VELOCITY], vector[GRAVITY_VECTOR] = level @ vector[VELOCITY], (0.0, 0.0, -GRAVITY)
+def _cameras(own: LidarFilter, rig: Rig) -> CameraUpdate | None:
+    return CameraUpdate(own, rig.cameras) if rig.cameras else None
+
+
+def _with_prior(
+    state: State, velocity_sigma: float, gravity_sigma: float, first: list[Measurement], imu: ImuBuffer, rig: Rig
+) -> State:
+    """The first scan defines odom. So its pose is certain, and the IMU's has the errors of all that lies between."""
+    parts = [0.0, 0.0, velocity_sigma, _GYRO_BIAS_SIGMA, _ACCEL_BIAS_SIGMA, gravity_sigma, 0.0]
+    sigmas = np.append(np.repeat(parts, 3), _TIME_OFFSET_SIGMA_S)
+    sigmas[GRAVITY_VECTOR.stop - 1] = 0.02  # the strength of gravity is known
+    J = np.eye(SIZE)
+    if sweep := next((measurement for measurement in first if isinstance(measurement, Sweep)), None):
+        assert rig.T_imu_lidar is not None
+        turn_rate = imu.mean(sweep.t_ns - sweep.duration_ns, sweep.t_ns)[:3] - state.vector[GYRO_BIAS]
+        lag_s = (sweep.t_ns - sweep.duration_ns / 2 - state.t_ns) / NS_PER_S
+        J[:6, 6:] = -scan_jacobian(state, rig.T_imu_lidar, turn_rate, lag_s)[:, 6:]
+    return replace(state, covariance=J * sigmas**2 @ J.T)
+
+
+def _traced_back(start: State, end: State, imu: ImuBuffer) -> State:
+    """The levelled start from which the IMU leads to the state at the end."""
+    traced = end.at(start.t_ns, imu)
+    vector, level = traced.vector[:SIZE].copy(), level_rotation(normalised(-end.vector[GRAVITY_VECTOR]))
+    vector[POSITION], vector[VELOCITY], vector[GRAVITY_VECTOR] = 0.0, level @ traced.velocity, DOWN
     vector[ACCEL_BIAS] = 0.0  # so far it cannot be told from a tilt
-    return replace(start, R=level @ start.R, vector=vector)
+    return replace(start, R=level @ traced.R, vector=vector)

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from d2swarm_core.arrays import Array, kernel
+from d2swarm_core.arrays import NS_PER_S, Array, kernel
 from d2swarm_core.messages.sensors import Scan
 from d2swarm_core.settings.lio import LioSettings
 
 _MAX_RANGE_M = 200.0
 _EVEN_UP_TO_M = 12.0  # up to this range, surfaces are sampled about evenly
 _MOST_BRIGHT_POINTS = 1500
+_SHORTEST_S, _LONGEST_S = 0.01, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +19,7 @@ class Sweep:
     """The points of a scan that are used, as rows of x, y, z in the LiDAR's frame and the time after `t_ns`."""
 
     t_ns: int
+    duration_ns: int
     surface: Array
     bright: Array  # the reflectivity filter of Alg. 1
 
@@ -30,7 +32,10 @@ def select(scan: Scan, settings: LioSettings) -> Sweep:
         settings.min_range_m,
         settings.points_per_scan,
     )
-    return Sweep(scan.t_ns, surface, bright[:: 1 + len(bright) // _MOST_BRIGHT_POINTS].copy())
+    duration_s = min(max(_SHORTEST_S, -surface[:, 3].min(initial=0.0)), _LONGEST_S)
+    return Sweep(
+        scan.t_ns, round(duration_s * NS_PER_S), surface, bright[:: 1 + len(bright) // _MOST_BRIGHT_POINTS].copy()
+    )
 
 
 @kernel
@@ -65,13 +70,13 @@ def _select(points: Array, offsets: Array, is_bright: Array, min_range: float, b
     return surface[:kept], bright
 
 
-def lidar_path(path: Array, steps: Array, T_imu_lidar: Array) -> tuple[Array, Array]:
-    """From the IMU's 3x4 poses around its steps: their times after the last, and the LiDAR's poses in that frame."""
+def lidar_path(path: Array, steps: Array, T_imu_lidar: Array, R: Array, position: Array) -> tuple[Array, Array]:
+    """From the IMU's 3x4 poses around its steps: their times after the last, and the LiDAR's in (R, position)."""
     times = np.zeros(len(path))
     times[1:] = steps[:, 0].cumsum()
     relative = path @ T_imu_lidar
-    relative[:, :, 3] -= path[-1, :, 3]
-    return times - times[-1], path[-1, :, :3].T @ relative
+    relative[:, :, 3] -= position
+    return times - times[-1], R.T @ relative
 
 
 @kernel

@@ -8,6 +8,7 @@ from d2swarm_core.messages.graph import LoopEdge
 from d2swarm_core.messages.lidar import LidarFrames
 from d2swarm_core.messages.odometry import Keyframe
 from d2swarm_core.messages.teammates import MapFrame
+from d2swarm_estimation.alignment import UncertainPose
 from d2swarm_lio.swarm.extrinsics import LOST_M2, about, point_jacobian
 from d2swarm_lio.swarm.graph import Edge, FrameGraph, edges_of
 from d2swarm_lio.swarm.observer import Observer
@@ -82,13 +83,23 @@ class FrameSharing:
                     self._observer.calibrate(slot, *offer)
         return slots[self._extrinsics.known[slots] & ~was_known].tolist()
 
+    def measured_alignments(self, t: float) -> list[tuple[int, int, UncertainPose]]:
+        """Of the teammates under observation, with their ids and sessions."""
+        extrinsics = self._extrinsics
+        return [
+            (
+                *self._frame(slot),
+                UncertainPose(extrinsics.T[slot].copy(), _OVERCONFIDENCE * extrinsics.covariances[slot]),
+            )
+            for slot in self._observed(t)
+        ]
+
     def detection_edge(self, keyframe: Keyframe, t: float) -> LoopEdge | None:
         """A pose-graph edge to a teammate under observation.
 
         It goes to the next lower and the next higher id by turns. That links a large swarm with few partners each.
         """
-        fresh = (self._extrinsics.observed_s > t - 1.0) & (self._extrinsics.support >= _LEAST_SUPPORT)
-        slots = [slot for slot in np.flatnonzero(fresh).tolist() if slot in self._heard]
+        slots = [slot for slot in self._observed(t) if slot in self._heard]
         if not slots:
             return None
         self._links += 1
@@ -100,6 +111,10 @@ class FrameSharing:
         covariance = _OVERCONFIDENCE * to_b @ self._extrinsics.covariances[slot] @ to_b.T + _EDGE_VARIANCES
         T_a_b = lie.inverse(keyframe.T_odom_imu) @ T_odom_b
         return LoopEdge(self._own[0], keyframe.id, frames.sender, frames.keyframe_id, T_a_b, covariance)
+
+    def _observed(self, t: float) -> list[int]:
+        fresh = (self._extrinsics.observed_s > t - 1.0) & (self._extrinsics.support >= _LEAST_SUPPORT)
+        return np.flatnonzero(fresh).tolist()
 
     def _frame(self, slot: int) -> tuple[int, int]:
         return int(self._team.ids[slot]), int(self._team.sessions[slot])

@@ -81,6 +81,13 @@ class Observer:
         """In place of `observe`, while no teammate has been heard."""
         self.hops = UNAIDED if self._own.degenerate else 0
 
+    def predict_teammates(self) -> TeammatePoses:
+        """In place of `observe` and `teammate_poses`, at an instant between scans."""
+        self._t = self.team.seconds(self._own.state.t_ns)
+        heard = self.team.heard(self._t)
+        self._expect(heard[self.extrinsics.known[heard]])
+        return self.teammate_poses()
+
     def calibrate(self, slot: int, T: Array, covariance: Array) -> None:
         self.extrinsics.set(slot, T, covariance)
         self._allowed_drifts_m2[slot] = self._own.drift_m2, self.team.drift_m2[slot]

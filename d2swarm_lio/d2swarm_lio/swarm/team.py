@@ -1,4 +1,8 @@
-"""What teammates have said about themselves, in their own odom frames."""
+"""What teammates have said about themselves, in their own odom frames.
+
+`d2swarm_estimation.teammates` keeps a teammate's newest state. Trajectory matching and detections need its position at
+any time in the last seconds, and for hundreds of teammates in one call, so LiDAR teammates are kept here.
+"""
 
 import math
 
