@@ -6,14 +6,18 @@ A component saves by publishing `part_artifact(...)` on finish, and loads by hav
 import io
 import zipfile
 import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from d2swarm_core.arrays import Array
+from d2swarm_core.codec import DecodeError, decode, encode
 from d2swarm_core.errors import InputError
 from d2swarm_core.messages.artifacts import Artifact
+from d2swarm_core.topics import M
 
 FIRST_SAVED_DRONE = 60_000  # saved flights act as drones with ids from here on, so that a LoopEdge can name them
 PART_SUFFIX = ".map-part.npz"
@@ -42,6 +46,20 @@ class Part:
             raise self.error(name, "holds a number that is not finite")
         return array.astype(dtype, copy=False)
 
+    def pieces(self, name: str, sizes_name: str, dtype: type, *shape: int) -> list[Array]:
+        """A field that holds arrays one after another, and whose lengths are in another field."""
+        sizes, whole = self.array(sizes_name, np.int64, None), self.array(name, dtype, None, *shape)
+        if (sizes <= 0).any() or sum(sizes.tolist()) != len(whole):
+            raise self.error(sizes_name, f"does not divide the {len(whole)} rows of '{name}'")
+        return np.split(whole, np.cumsum(sizes))[:-1]
+
+    def messages(self, name: str, sizes_name: str, message_type: type[M]) -> list[M]:
+        """What `packed` has made."""
+        try:
+            return [decode(data.tobytes(), message_type) for data in self.pieces(name, sizes_name, np.uint8)]
+        except DecodeError as error:
+            raise self.error(name, f"holds a damaged keyframe ({error})") from None
+
     def error(self, name: str, problem: str) -> InputError:
         return InputError(f"{self.where}: the field '{name}' {problem}. Restore the map, or save it again.")
 
@@ -63,8 +81,15 @@ class SavedMap:
 def part_artifact(name: str, version: int, **arrays: Array) -> Artifact:
     """A component's share of the map. Publish it on finish, if `settings.pgo.save_map` is set."""
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, version=np.int64(version), **arrays)
+    fields: dict[str, Any] = {"version": np.int64(version), **arrays}
+    np.savez(buffer, **fields)  # before NumPy 2.2, allow_pickle would be saved as one more field
     return Artifact(name + PART_SUFFIX, buffer.getvalue())
+
+
+def packed(messages: Iterable[object]) -> tuple[Array, Array]:
+    """Messages as they cross the radio, one after another, and their sizes."""
+    encoded = [encode(message) for message in messages]
+    return np.frombuffer(b"".join(encoded), np.uint8), np.array([len(one) for one in encoded], np.int64)
 
 
 def _unpack(where: str, data: bytes, newest_version: int) -> Part:

@@ -1,1 +1,1 @@
-"""Loop edges from matched scans, and the saved point-cloud map."""
+"""LiDAR place recognition: loop edges within a drone, between drones and to a saved map."""

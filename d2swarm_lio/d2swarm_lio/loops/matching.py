@@ -1,31 +1,144 @@
-"""Registers one keyframe's points to those of an earlier place, and judges the result."""
+"""Registers a sample of one place's points to another place, and checks the result."""
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from d2swarm_core import lie
 from d2swarm_core.arrays import Array
+from d2swarm_core.messages.scan_places import ScanSummary
+from d2swarm_lio.loops.correlation import guesses
+from d2swarm_lio.loops.free_space import intruders
+from d2swarm_lio.loops.outline import RADIUS_CELLS, levelled
+from d2swarm_lio.loops.submap import Submap
 from d2swarm_lio.mapping.plane_map import PlaneMap
-from d2swarm_lio.mapping.registration import fit_planes, placed
+from d2swarm_lio.mapping.registration import PlaneFit, fit_planes, placed
 
-_SLACKS_M = (1.0, 0.5, 0.5, 0.25, 0.12, 0.05, 0.02, 0.0)
-_LEAST_OVERLAP = 0.3  # the share of the points that lie on the place's planes
-_LEAST_AGREEMENT = 0.85  # the same, of those that lie near one
+# Outlines agree by a score and a number of cells. One corner of a building, which is like any other, gives up to 35.
+_ENOUGH, _ENOUGH_IF_DISTINCT = (0.4, 40), (0.3, 30)
+_DISTINCT_SHARE = 0.68  # of the best guess's score, which the second stays below
+_RIVAL_SHARE = 0.85  # a guess that reaches this is tried too
+_CONVINCING_CELLS = 80  # if they are distinct; things that have moved are then forgiven
+
+_VOXELS, _BATCH = 32_000, 1000
+_STEPS = (*((slack_m, 500) for slack_m in (1.0, 0.5, 0.5, 0.25, 0.12)), (0.05, None), (0.02, None), (0.0, None))
 _NEAR_M = 0.25
-_CORRELATED_POINTS = 20.0
-_LEAST_VARIANCES = np.diag(np.repeat([0.002, 0.02], 3) ** 2)  # for the drift within the place
+_LEAST_OVERLAP = 0.25  # the share of the points that lie on the place's planes
+_LEAST_AGREEMENT = 0.87  # the same, of those that lie near one
+_LEAST_WALL_AGREEMENT = 0.78  # for upright planes alone; lower, as the other faces of a corner lie near them too
+_MOST_TILT = math.radians(6)  # between the two verticals
+_INTRUDERS_STRICT, _INTRUDERS_LENIENT = 0.01, 0.1  # for each point on a wall. People and cars account for some
+_SAME_POSE_M = 0.3
+_CORRELATED_POINTS = 10.0  # points share the errors of their planes, so this many count as one
+_LEAST_VARIANCES = np.diag(np.repeat([0.001, 0.01], 3) ** 2)  # for the drift within the two places
 
 
-def match_scan(points: Array, place: Array, T_place_scan: Array) -> tuple[Array, Array] | None:
-    """The refined pose and the covariance of xi in T · Exp(xi); None unless the points fit and fix all of it."""
-    planes = PlaneMap(8 * len(place) + 8)
-    planes.add(place)
-    R, p = T_place_scan[:3, :3].copy(), T_place_scan[:3, 3].copy()
-    for slack_m in _SLACKS_M:
-        fit = fit_planes(points, planes.planes_at(placed(points, R, p), slack_m), R, p, slack_m)
+@dataclass(frozen=True, eq=False)
+class Match:
+    T_place_query: Array
+    covariance: Array  # of xi in T · Exp(xi)
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A place, and the poses in it from which registration starts."""
+
+    place: Submap
+    starts: list[Array]
+    score: float | None  # of the outlines; None where the pose is predicted
+    most_intruders: float
+
+
+def predicted(place: Submap, query: ScanSummary) -> Candidate:
+    """For two places in one map."""
+    return Candidate(place, [lie.inverse(place.summary.T_map_imu) @ query.T_map_imu], None, _INTRUDERS_LENIENT)
+
+
+def aligned(place: Submap, query: ScanSummary) -> Candidate | None:
+    """With no first guess; None unless the outlines agree."""
+    found = guesses(place.summary, query)
+    if not found:
+        return None
+    score, cells = found[0].score, found[0].score * len(query.outline)
+    is_distinct = found[1].score < _DISTINCT_SHARE * score
+    least_score, fewest_cells = _ENOUGH_IF_DISTINCT if is_distinct else _ENOUGH
+    if score < least_score or cells < fewest_cells:
+        return None
+    is_convincing = is_distinct and cells >= _CONVINCING_CELLS
+    starts = [guess.T_place_query for guess in found if guess.score > _RIVAL_SHARE * score]
+    return Candidate(place, starts, score, _INTRUDERS_LENIENT if is_convincing else _INTRUDERS_STRICT)
+
+
+def match(candidate: Candidate, query: Submap) -> Match | None:
+    """None unless the points fit at one pose only, fix all of it, and keep out of each other's free space."""
+    place, points, planes = candidate.place, candidate.place.points, PlaneMap(_VOXELS)
+    for start in range(0, len(points), _BATCH):
+        planes.add(points[start : start + _BATCH])
+    matches = []
+    for T_start in candidate.starts:
+        T, fit, found = _register(
+            planes, query.sample, T_start if candidate.score is None else _raised(place, query, T_start)
+        )
+        if not fit.degenerate and _passes(candidate, query, planes, T, found):
+            to_query = np.kron(np.eye(2), T[:3, :3].T)
+            covariance = _CORRELATED_POINTS * to_query @ np.linalg.inv(fit.information) @ to_query.T
+            matches.append(Match(T, covariance + _LEAST_VARIANCES))
+    if not matches or any(np.abs(it.T_place_query - matches[0].T_place_query).max() > _SAME_POSE_M for it in matches):
+        return None
+    return matches[0]
+
+
+def warm_up() -> None:
+    planes = PlaneMap(64)
+    planes.add(np.eye(3))
+    _register(planes, np.eye(3), np.eye(4))
+
+
+def _register(planes: PlaneMap, points: Array, T: Array) -> tuple[Array, PlaneFit, Array]:
+    """Point-to-plane ICP. Gives the pose, the last fit, and the plane of each point."""
+    R, p = T[:3, :3].copy(), T[:3, 3].copy()
+    for slack_m, count in _STEPS:
+        found = planes.planes_at(placed(points[:count], R, p), slack_m)
+        fit = fit_planes(points[:count], found, R, p, slack_m)
         step = -np.linalg.solve(fit.information + np.eye(6), fit.gradient)
         R, p = lie.so3_exp(step[:3]) @ R, p + step[3:]
-    near = np.count_nonzero(planes.planes_at(placed(points, R, p), _NEAR_M)[:, 4])
-    if fit.degenerate or fit.matches < max(_LEAST_OVERLAP * len(points), _LEAST_AGREEMENT * near):
-        return None
-    to_scan = np.kron(np.eye(2), R.T)
-    return lie.pose(R, p), _CORRELATED_POINTS * to_scan @ np.linalg.inv(fit.information) @ to_scan.T + _LEAST_VARIANCES
+    return lie.pose(R, p), fit, found
+
+
+def _passes(candidate: Candidate, query: Submap, planes: PlaneMap, T: Array, found: Array) -> bool:
+    place, moved = candidate.place, lie.transform(T, query.sample)
+    up, near = place.summary.up, planes.planes_at(moved, _NEAR_M)
+    on_any, near_any = (np.count_nonzero(rows[:, 4]) for rows in (found, near))
+    on_walls, near_walls = (np.count_nonzero(rows[:, 4] * (np.abs(rows[:, :3] @ up) < 0.5)) for rows in (found, near))
+    if (
+        on_any < max(_LEAST_OVERLAP * len(moved), _LEAST_AGREEMENT * near_any)
+        or on_walls < _LEAST_WALL_AGREEMENT * near_walls
+    ):
+        return False
+    if up @ T[:3, :3] @ query.summary.up < math.cos(_MOST_TILT):
+        return False
+    count = intruders(place.clearance, moved) + intruders(query.clearance, lie.transform(lie.inverse(T), place.sample))
+    return bool(count <= candidate.most_intruders * on_walls + 1)
+
+
+def _raised(place: Submap, query: Submap, T_place_query: Array) -> Array:
+    """The pose, moved up by the commonest difference in height between points that stand in the same column."""
+    T_level_place, cell_m = levelled(place.summary), place.summary.cell_m
+    own = lie.transform(T_level_place, place.sample) / cell_m
+    theirs = lie.transform(T_level_place @ T_place_query, query.sample) / cell_m
+    heights = np.full((2 * RADIUS_CELLS + 1) ** 2, np.nan)
+    heights[_columns(own)] = own[:, 2]
+    half_cells = 2 * (heights[_columns(theirs)] - theirs[:, 2])
+    half_cells = np.round(half_cells[np.isfinite(half_cells)]).astype(np.intp)
+    raised = T_place_query.copy()
+    if len(half_cells):
+        votes = np.convolve(np.bincount(half_cells - half_cells.min()), [1, 2, 1])[1:-1]
+        raised[:3, 3] += place.summary.up * (half_cells.min() + votes.argmax()) * cell_m / 2
+    return raised
+
+
+def _columns(points: Array) -> Array:
+    """Each is two cells wide, so that most hold a point of the sample."""
+    x, y = np.clip(points[:, :2].T / 2 + RADIUS_CELLS, 0, 2 * RADIUS_CELLS).astype(np.intp)
+    return x * (2 * RADIUS_CELLS + 1) + y
