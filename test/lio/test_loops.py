@@ -97,6 +97,14 @@ def test_only_the_furniture_tells_rooms_apart():
     assert not recognised(place_at(room(0, 0), in_room(1.0)), place_at(room(0, 0), there, seed=1))
 
 
+def test_one_corner_is_no_proof_but_a_third_wall_is():
+    centres, halves = np.array([[22, 0, 4], [0, 22, 4], [-9, -12, 3]]), np.array([[8, 40, 4], [40, 8, 4], [3, 3, 3]])
+    for count in 2, 3:
+        world = world_of(solids(centres[:count], halves[:count], 50, is_round=False))
+        place, query = (place_at(world, [on_circle(0.4 * n, 2) for n in range(4)], seed=seed) for seed in (0, 1))
+        assert matching.aligned(place, query.summary) and bool(recognised(place, query)) == (count == 3)
+
+
 def test_a_corridor_gives_no_edge_even_where_the_map_predicts_one():
     corridor = solids(np.array([[0, 2.5, 2], [0, -2.5, 2]]), (90, 0.5, 2), 50, is_round=False)
     place, query = (

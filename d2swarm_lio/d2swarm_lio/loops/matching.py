@@ -15,11 +15,10 @@ from d2swarm_lio.loops.submap import Submap
 from d2swarm_lio.mapping.plane_map import PlaneMap
 from d2swarm_lio.mapping.registration import PlaneFit, fit_planes, placed
 
-# Outlines agree by a score and a number of cells. One corner of a building, which is like any other, gives up to 35.
-_ENOUGH, _ENOUGH_IF_DISTINCT = (0.4, 40), (0.3, 30)
+_ENOUGH, _ENOUGH_IF_DISTINCT = (0.4, 40), (0.3, 30)  # the score of two outlines, and their cells that agree
 _DISTINCT_SHARE = 0.68  # of the best guess's score, which the second stays below
 _RIVAL_SHARE = 0.85  # a guess that reaches this is tried too
-_CONVINCING_CELLS = 80  # if they are distinct; things that have moved are then forgiven
+_CONVINCING_CELLS = 80
 
 _VOXELS, _BATCH = 32_000, 1000
 _STEPS = (*((slack_m, 500) for slack_m in (1.0, 0.5, 0.5, 0.25, 0.12)), (0.05, None), (0.02, None), (0.0, None))
@@ -28,7 +27,8 @@ _LEAST_OVERLAP = 0.25  # the share of the points that lie on the place's planes
 _LEAST_AGREEMENT = 0.87  # the same, of those that lie near one
 _LEAST_WALL_AGREEMENT = 0.78  # for upright planes alone; lower, as the other faces of a corner lie near them too
 _MOST_TILT = math.radians(6)  # between the two verticals
-_INTRUDERS_STRICT, _INTRUDERS_LENIENT = 0.01, 0.1  # for each point on a wall. People and cars account for some
+_INTRUDERS_STRICT, _INTRUDERS_LENIENT = 0.01, 0.1  # for each point on a wall
+_FEWEST_BEYOND_CORNER = 15  # points on walls other than the two largest
 _SAME_POSE_M = 0.3
 _CORRELATED_POINTS = 10.0  # points share the errors of their planes, so this many count as one
 _LEAST_VARIANCES = np.diag(np.repeat([0.001, 0.01], 3) ** 2)  # for the drift within the two places
@@ -47,12 +47,12 @@ class Candidate:
     place: Submap
     starts: list[Array]
     score: float | None  # of the outlines; None where the pose is predicted
-    most_intruders: float
+    forgives_changes: bool  # such as people and cars, since there is other evidence
 
 
 def predicted(place: Submap, query: ScanSummary) -> Candidate:
     """For two places in one map."""
-    return Candidate(place, [lie.inverse(place.summary.T_map_imu) @ query.T_map_imu], None, _INTRUDERS_LENIENT)
+    return Candidate(place, [lie.inverse(place.summary.T_map_imu) @ query.T_map_imu], None, True)
 
 
 def aligned(place: Submap, query: ScanSummary) -> Candidate | None:
@@ -65,9 +65,8 @@ def aligned(place: Submap, query: ScanSummary) -> Candidate | None:
     least_score, fewest_cells = _ENOUGH_IF_DISTINCT if is_distinct else _ENOUGH
     if score < least_score or cells < fewest_cells:
         return None
-    is_convincing = is_distinct and cells >= _CONVINCING_CELLS
     starts = [guess.T_place_query for guess in found if guess.score > _RIVAL_SHARE * score]
-    return Candidate(place, starts, score, _INTRUDERS_LENIENT if is_convincing else _INTRUDERS_STRICT)
+    return Candidate(place, starts, score, is_distinct and cells >= _CONVINCING_CELLS)
 
 
 def match(candidate: Candidate, query: Submap) -> Match | None:
@@ -109,17 +108,30 @@ def _register(planes: PlaneMap, points: Array, T: Array) -> tuple[Array, PlaneFi
 def _passes(candidate: Candidate, query: Submap, planes: PlaneMap, T: Array, found: Array) -> bool:
     place, moved = candidate.place, lie.transform(T, query.sample)
     up, near = place.summary.up, planes.planes_at(moved, _NEAR_M)
-    on_any, near_any = (np.count_nonzero(rows[:, 4]) for rows in (found, near))
-    on_walls, near_walls = (np.count_nonzero(rows[:, 4] * (np.abs(rows[:, :3] @ up) < 0.5)) for rows in (found, near))
-    if (
-        on_any < max(_LEAST_OVERLAP * len(moved), _LEAST_AGREEMENT * near_any)
-        or on_walls < _LEAST_WALL_AGREEMENT * near_walls
-    ):
-        return False
     if up @ T[:3, :3] @ query.summary.up < math.cos(_MOST_TILT):
         return False
+    on_any, near_any = (np.count_nonzero(rows[:, 4]) for rows in (found, near))
+    on_wall, near_wall = ((rows[:, 4] > 0) & (np.abs(rows[:, :3] @ up) < 0.5) for rows in (found, near))
+    wall_agreement = on_wall.sum() / near_wall.sum() if near_wall.any() else 1.0
+    if on_any < max(_LEAST_OVERLAP * len(moved), _LEAST_AGREEMENT * near_any) or wall_agreement < _LEAST_WALL_AGREEMENT:
+        return False
+    if candidate.score is not None and _beyond_corner(moved[on_wall], found[on_wall, :3]) < _FEWEST_BEYOND_CORNER:
+        return False
     count = intruders(place.clearance, moved) + intruders(query.clearance, lie.transform(lie.inverse(T), place.sample))
-    return bool(count <= candidate.most_intruders * on_walls + 1)
+    is_lenient = candidate.forgives_changes and wall_agreement >= _LEAST_AGREEMENT
+    return bool(count <= (_INTRUDERS_LENIENT if is_lenient else _INTRUDERS_STRICT) * on_wall.sum() + 1)
+
+
+def _beyond_corner(points: Array, normals: Array) -> int:
+    """How many points are left without the two largest walls. Those alone prove nothing: any corner fits any other."""
+    trials = slice(None, None, 1 + len(points) // 20)
+    offsets = points - points[trials, None]
+    apart_m, distances_m = np.abs(np.einsum("tni,ti->tn", offsets, normals[trials])), np.linalg.norm(offsets, axis=2)
+    on_trial = apart_m < _NEAR_M + 0.05 * distances_m  # a normal may be off by some degrees
+    left = np.ones(len(points), bool)
+    for _ in range(2 if len(points) else 0):
+        left &= ~on_trial[(on_trial & left).sum(axis=1).argmax()]
+    return int(left.sum())
 
 
 def _raised(place: Submap, query: Submap, T_place_query: Array) -> Array:
