@@ -42,7 +42,11 @@ MISTAKES = {
     ),
     "images 15 ms late": ("time offset", lambda clip: replace(clip, frames=[_shifted(f, 15) for f in clip.frames])),
     "images 80 ms early": ("time offset", lambda clip: replace(clip, frames=[_shifted(f, -80) for f in clip.frames])),
-    "cameras out of step": ("cam1: out of step", lambda c: replace(c, frames=[c.frames[0], _shifted(c.frames[1], 20)])),
+    "right stamps late": ("cam1: stamps differ", lambda c: replace(c, frames=[c.frames[0], _shifted(c.frames[1], 15)])),
+    "cameras not triggered together": (
+        "exposed apart",
+        lambda clip: replace(clip, frames=[clip.frames[0], _shifted(clip.frames[1][1:], -35)]),
+    ),
     "a camera drops out": ("cam1: dropout", lambda clip: replace(clip, frames=[clip.frames[0], clip.frames[1][:30]])),
     "blank images": ("blank images", lambda c: replace(c, frames=[[(t, 0 * i) for t, i in f] for f in c.frames])),
     "slow cameras": ("cameras: low rate", lambda clip: replace(clip, frames=[f[::5] for f in clip.frames])),

@@ -7,6 +7,16 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from scipy.spatial.transform import Rotation
 
 NS = 1_000_000_000
+_OTHER_TYPES = {
+    "tf2_msgs/msg/TFMessage": "geometry_msgs/TransformStamped[] transforms",
+    "livox_ros_driver/msg/CustomPoint": "uint32 offset_time;float32 x;float32 y;float32 z;uint8 reflectivity;"
+    "uint8 tag;uint8 line",
+    "livox_ros_driver/msg/CustomMsg": "std_msgs/Header header;uint64 timebase;uint32 point_num;uint8 lidar_id;"
+    "uint8[3] rsvd;CustomPoint[] points",
+    "px4_msgs/msg/SensorCombined": "uint64 timestamp;float32[3] gyro_rad;uint32 gyro_integral_dt;"
+    "int32 accelerometer_timestamp_relative;float32[3] accelerometer_m_s2;uint32 accelerometer_integral_dt;"
+    "uint8 accelerometer_clipping;uint8 gyro_clipping;uint8 accel_calibration_count;uint8 gyro_calibration_count",
+}
 
 
 class Messages:
@@ -14,10 +24,14 @@ class Messages:
 
     def __init__(self, ros1=False):
         self.ros1, self.store = ros1, get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_JAZZY)
-        if "tf2_msgs/msg/TFMessage" not in self.store.types:
-            self.store.register(
-                get_types_from_msg("geometry_msgs/TransformStamped[] transforms", "tf2_msgs/msg/TFMessage")
-            )
+        for name, fields in _OTHER_TYPES.items():
+            if name not in self.store.types:
+                self.store.register(get_types_from_msg(fields.replace(";", "\n"), name))
+
+    def serialised(self, message):
+        return bytes(
+            (self.store.serialize_ros1 if self.ros1 else self.store.serialize_cdr)(message, message.__msgtype__)
+        )
 
     def make(self, name, *fields):
         return self.store.types[name.replace("/", "/msg/")](*fields)
@@ -30,6 +44,23 @@ class Messages:
         gyro, accel = (self.make("geometry_msgs/Vector3", *part) for part in (row[:3], row[3:]))
         level, none = self.make("geometry_msgs/Quaternion", 0.0, 0.0, 0.0, 1.0), np.zeros(9)
         return self.make("sensor_msgs/Imu", self.header(t_ns, "imu"), level, none, gyro, none, accel, none)
+
+    def px4_imu(self, t_ns, row, clipping=0):
+        gyro, accel = np.split(np.asarray(row, "f4"), 2)
+        return self.make("px4_msgs/SensorCombined", int(t_ns) // 1000, gyro, 5000, 0, accel, 5000, clipping, 0, 3, 2)
+
+    def livox(self, t_ns, frame, rows):
+        """Each row is a time after the stamp in ns, x, y, z and a reflectivity."""
+        points = [self.make("livox_ros_driver/CustomPoint", *row, 0, 0) for row in rows]
+        fields = (self.header(t_ns, frame), t_ns, len(points), 0, np.zeros(3, np.uint8), points)
+        return self.make("livox_ros_driver/CustomMsg", *fields)
+
+    def cloud(self, t_ns, frame, **columns):
+        """Float32 fields."""
+        data = np.column_stack(list(columns.values())).astype("<f4")
+        fields = [self.make("sensor_msgs/PointField", name, 4 * n, 7, 1) for n, name in enumerate(columns)]
+        layout = (1, len(data), fields, False, data[0].nbytes, data.nbytes, data.view(np.uint8).ravel(), True)
+        return self.make("sensor_msgs/PointCloud2", self.header(t_ns, frame), *layout)
 
     def image(self, t_ns, frame, grey, encoding="mono8", padding=0, big_endian=False):
         pixels = grey.astype(">u2" if big_endian else "<u2") if encoding.endswith("16") else grey

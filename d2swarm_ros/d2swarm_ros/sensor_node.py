@@ -3,33 +3,40 @@
 import functools
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+from sensor_msgs.msg import Imu
 from std_srvs.srv import Trigger
 
 from d2swarm_core.arrays import NS_PER_S
+from d2swarm_core.drone import sensors_used
+from d2swarm_core.messages.health import Health, HealthState
 from d2swarm_core.messages.nodes import FRAMES_DONE, SETUP, Setup
-from d2swarm_core.messages.sensors import IMAGES, IMU, SCANS, Images, ImuSamples, Scan
+from d2swarm_core.messages.sensors import IMAGES, IMU, INPUT_HEALTH, SCANS, Images, ImuSamples, Scan
 from d2swarm_core.messages.status import Level
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings.inputs import InputSettings
 from d2swarm_core.topics import Topic
 from d2swarm_io.calibration import Calibration
-from d2swarm_io.streams.cameras import CameraSynchroniser
+from d2swarm_io.checks.findings import Severity
+from d2swarm_io.checks.live import LiveInput
 from d2swarm_io.streams.faults import Faults
 from d2swarm_io.streams.frame_queue import FrameQueue
-from d2swarm_io.streams.imu import ImuGuard, imu_sample
-from d2swarm_io.streams.stamps import StampGuard, stamp_ns
+from d2swarm_io.streams.imu_messages import PX4_TYPE, Sample
+from d2swarm_io.streams.reader import sensors_by_topic
+from d2swarm_io.streams.selection import sensor_kind
 from d2swarm_ros import silence, standard, wire
 from d2swarm_ros.host import Host, Listener
 from d2swarm_ros.part_node import Builder, PartNode
-from d2swarm_ros.sensor_search import SensorSearch, import_type, matching_qos
+from d2swarm_ros.sensor_search import RELAYED_IMU, SensorSearch, listen_to_sensor, matching_qos
 
 _TOPICS: dict[type, Topic[Any]] = {ImuSamples: IMU, Images: IMAGES, Scan: SCANS}
 _IMU_DEPTH, _FRAME_DEPTH = 4000, 10
 _SEARCH_PERIOD_S = 0.2
 _CLOCK_SAMPLES = 10
 _CLOCKS_APART_NS = NS_PER_S
+_GOOD = Health(0, int(HealthState.GOOD))
 
 CloudReader = Callable[[Any, Faults], Scan | None]
 
@@ -41,23 +48,28 @@ class SensorNode(PartNode):
         build: Builder,
         settings: InputSettings,
         calibration: Calibration | None,
-        make_cloud_reader: Callable[[float], CloudReader],
+        _: object = None,
+        estimator: str | None = None,
     ) -> None:
-        """`make_cloud_reader` is given the time offset of the LiDAR."""
         super().__init__(host, build)
-        self._settings, self._make_cloud_reader = settings, make_cloud_reader
-        self._search = SensorSearch(host, settings, calibration)
+        self._settings, self._search = settings, SensorSearch(host, settings, calibration, estimator)
+        self._input: LiveInput | None = None
+        self._input_life, self._health = 0, _GOOD
         self._sensors: dict[str, Listener] = {}
+        self._relay: Any = None
+        self._wall_to_clock_ns: int | None = None
         self._searched_s = self._started_s = time.monotonic()
         self._queue = FrameQueue()
         self._counts_before = (0, 0)
         self._told_lost: dict[str, int] = {}
-        for topic in (SETUP, *_TOPICS.values()):
+        published: list[Topic[Any]] = [SETUP, INPUT_HEALTH, *_TOPICS.values()]
+        for topic in published:
             host.advertise(topic)
         host.listen(FRAMES_DONE, lambda done: self._queue.note_done(done.t_ns))
         host.serve(Trigger, "reset", self._on_reset)
-        if calibration:
-            self._begin_life()
+        needs_both = estimator is not None and all(sensors_used(estimator))  # of which TF may give one
+        if calibration and not needs_both:
+            self._begin_life(calibration.rig)
 
     def work(self) -> float:
         if not self._sensors and time.monotonic() - self._searched_s > _SEARCH_PERIOD_S:
@@ -66,32 +78,38 @@ class SensorNode(PartNode):
                 self._subscribe_to_sensors()
         if self.component and self.now_ns() < self._now_ns - _CLOCKS_APART_NS:
             self.report("reset", "The clock has gone back, as when a bag starts over. Starting anew.", Level.WARNING)
-            self._begin_life()
+            self._reset()
         messages = self._queue.take(time.monotonic())
         for message in messages:
             self.host.guarded(self._pass_on, _TOPICS[type(message)], message)
-        if imu := self._sensors.get(self._search.topics.imu):  # waking for each sample would cost as much as tracking
-            imu.wakes = self._queue.has_frames or len(self._stamp_leads_ns) < _CLOCK_SAMPLES
+        self.adapt_effort(self._queue.backlog)
+        if self._input and not messages:
+            self.host.guarded(self._input.examine)
+            self._follow_input(self._input)
+        for topic in self._imu_topics():  # waking for each sample would cost as much as tracking
+            is_learning = len(self._stamp_leads_ns) < _CLOCK_SAMPLES
+            self._sensors[topic].wakes = self._queue.has_frames or is_learning or self._is_relay_heard()
         rest_s = super().work()
         return 0.0 if messages else rest_s
 
     def each_second(self) -> None:
-        if self._sensors:
-            self._report_faults()
+        if self._input:
+            self._report_faults(self._input.faults)
             self._follow_publishers()
         super().each_second()
 
     def silent_inputs(self) -> list[str]:
         if not self._sensors:
             return self._reasons_before_start()
-        return [silence.explain(listener) for listener in self._sensors.values() if silence.is_silent(listener)]
+        silent = [silence.explain(listener) for listener in self._sensors.values() if silence.is_silent(listener)]
+        return silent or ([self._health.reason] if self._health.reason else [])
 
     def frame_counts(self) -> tuple[int, int]:
-        lost = max((it.lost for topic, it in self._sensors.items() if topic != self._search.topics.imu), default=0)
+        lost = max((it.lost for topic, it in self._sensors.items() if topic not in self._imu_topics()), default=0)
         return self._counts_before[0] + self._queue.passed, self._counts_before[1] + self._queue.dropped + lost
 
     def listens_to(self, topic: Topic[Any]) -> bool:
-        return topic not in _TOPICS.values()
+        return topic not in (INPUT_HEALTH, *_TOPICS.values())
 
     def _wait_for_setup(self) -> None:
         self._setup_is_new = False
@@ -99,40 +117,62 @@ class SensorNode(PartNode):
     def _reasons_before_start(self) -> list[str]:
         return self._search.reasons if time.monotonic() - self._started_s > silence.SILENT_AFTER_S else []
 
-    # A life: from a start or a reset to the next.
+    # A life: from a start, a reset or a correction to the next.
 
-    def _begin_life(self) -> None:
-        calibration = self._search.calibration
-        assert calibration is not None
-        self._rig: Rig = calibration.rig
-        self._faults = Faults()
-        self._imu = ImuGuard(self._settings, self._faults)
-        self._cameras = CameraSynchroniser(self._rig.cameras, self._faults)
-        self._cloud_stamps = StampGuard[Any]("lidar", self._faults)
-        self._read_cloud = self._make_cloud_reader(calibration.lidar_time_offset_s)
+    def _begin_life(self, rig: Rig) -> None:
+        self._rig = rig
         self._counts_before = (
             self._counts_before[0] + self._queue.passed,
             self._counts_before[1] + self._queue.dropped,
         )
-        self._queue, self._told_dropped = FrameQueue(round(self._rig.camera_time_offset_s * NS_PER_S)), 0
+        self._queue, self._told_dropped = FrameQueue(round(rig.camera_time_offset_s * NS_PER_S)), 0
         self._stamp_leads_ns: list[int] = []
-        self._life, self.clock_offset_ns = time.time_ns(), 0
+        self._life, self.clock_offset_ns, self._wall_to_clock_ns = time.time_ns(), 0, None
         self._send_setup()
-        for warning in calibration.warnings if self.component is None else ():
-            self.report("calibration", warning, Level.WARNING)
-        self.start(self._rig)
+        self.start(rig)
+        self._send_health(self._health)
+
+    def _reset(self) -> None:
+        if self._input:
+            self._input.restart()
+            self._input_life = self._input.life
+        self._begin_life(self._rig)
+
+    def _follow_input(self, live: LiveInput) -> None:
+        for finding in live.take_findings():
+            level = Level.ERROR if finding.severity == Severity.FATAL else Level.WARNING
+            self.report("calibration", str(finding), level)
+        if live.life != self._input_life:
+            self._input_life, self._health = live.life, live.health
+            self.report("reset", "Starting anew with that correction, in a new odom frame.", Level.WARNING)
+            self._begin_life(live.calibration.rig)
+        elif live.health != self._health:
+            self._send_health(live.health)
+
+    def _send_health(self, health: Health) -> None:
+        self._health = health
+        self.host.send(INPUT_HEALTH, stamped := replace(health, t_ns=self.now_ns()))
+        if self.component and INPUT_HEALTH in self.component.subscriptions:
+            self.deliver(INPUT_HEALTH, stamped)
 
     def _send_setup(self) -> None:
-        self.host.send(
-            SETUP, Setup(self._life, self.clock_offset_ns, self._search.topics.imu, wire.pack_rig(self._rig))
-        )
+        live, imu_topic = self._input, self._search.topics.imu
+        if live and (
+            live.topics.accel
+            or live.shifts.imu_ns
+            or live.calibration.imu_correction is not None
+            or self._search.types[imu_topic] == PX4_TYPE
+        ):
+            self._relay = self._relay or self.host.node.create_publisher(Imu, RELAYED_IMU, wire.best_effort(200))
+            imu_topic = self._relay.topic_name
+        self.host.send(SETUP, Setup(self._life, self.clock_offset_ns, imu_topic, wire.pack_rig(self._rig)))
 
     def _on_reset(self, _: Any, response: Any) -> Any:
         response.success = self.component is not None
         response.message = "Starting anew, with a new odom frame and map." if response.success else "Not started yet."
         if response.success:
             self.report("reset", response.message)
-            self._begin_life()
+            self._reset()
         return response
 
     def _compare_clocks(self, t_ns: int) -> None:
@@ -152,22 +192,29 @@ class SensorNode(PartNode):
     # Sensors.
 
     def _subscribe_to_sensors(self) -> None:
-        topics = self._search.topics
-        self._begin_life() if self.component is None else self._send_setup()
-        self._handlers: dict[str, Callable[[Any], None]] = {topics.imu: self._on_imu, topics.lidar: self._on_cloud}
-        self._handlers |= {topic: functools.partial(self._on_image, n) for n, topic in enumerate(topics.cameras)}
-        for topic in filter(None, self._handlers):
+        calibration = self._search.calibration
+        assert calibration is not None
+        self._input = LiveInput(self._search.topics, calibration, self._settings)
+        self._input_life = self._input.life
+        is_same = self.component is not None and self._rig.cameras == calibration.rig.cameras
+        if is_same and self._rig.T_imu_lidar is calibration.rig.T_imu_lidar:
+            self._send_setup()
+        else:
+            self._begin_life(calibration.rig)
+        for topic in sensors_by_topic(self._search.topics):
             self._subscribe(topic)
         self.report("sensors", f"Using {', '.join(self._sensors)}.")
 
     def _subscribe(self, topic: str) -> None:
-        type_name, handle = self._search.types[topic], self._handlers[topic]
-        qos = matching_qos(self.host, topic, _IMU_DEPTH if topic == self._search.topics.imu else _FRAME_DEPTH)
-        is_standard = type_name.startswith("sensor_msgs/")
-        if is_standard:
-            standard.prepare(type_name)
-        handler = (lambda data: handle(standard.read(data, type_name))) if is_standard else handle
-        self._sensors[topic] = self.host.listen_raw(import_type(type_name), topic, qos, handler, as_bytes=is_standard)
+        type_name = self._search.types[topic]
+        qos = matching_qos(self.host, topic, _IMU_DEPTH if sensor_kind(type_name) == "IMU" else _FRAME_DEPTH)
+        self._sensors[topic] = listen_to_sensor(self.host, topic, type_name, qos, functools.partial(self._take, topic))
+
+    def _imu_topics(self) -> list[str]:
+        return [topic for topic in (self._search.topics.imu, self._search.topics.accel) if topic in self._sensors]
+
+    def _is_relay_heard(self) -> bool:
+        return bool(self._relay and self._relay.get_subscription_count())
 
     def _follow_publishers(self) -> None:
         """A driver may come back with another reliability."""
@@ -178,22 +225,27 @@ class SensorNode(PartNode):
                 self.host.stop_listening(listener)
                 self._subscribe(topic)
 
-    def _on_imu(self, message: Any) -> None:
-        if not self.host.clock_ns():
-            return
-        t_ns, reading = imu_sample(message)
+    def _take(self, topic: str, message: Any) -> None:
+        assert self._input is not None
+        if self._wall_to_clock_ns is None:
+            if not self.host.clock_ns():
+                return
+            self._wall_to_clock_ns = self.host.clock_ns() - time.time_ns()  # they differ under simulated time
+        for checked in self._input.add(topic, message, self._sensors[topic].received_ns + self._wall_to_clock_ns):
+            if isinstance(checked, tuple):
+                self._take_sample(checked, message.header.frame_id)
+            else:
+                self._queue.add_frame(checked)
+        if self._input.life != self._input_life:
+            self._follow_input(self._input)
+
+    def _take_sample(self, sample: Sample, frame: str) -> None:
+        t_ns, reading = sample
         if len(self._stamp_leads_ns) < _CLOCK_SAMPLES:
             self._compare_clocks(t_ns)
-        self._queue.add_samples(self._imu.add(t_ns, reading))
-
-    def _on_image(self, index: int, message: Any) -> None:
-        for images in self._cameras.add(index, stamp_ns(message), message):
-            self._queue.add_frame(images)
-
-    def _on_cloud(self, message: Any) -> None:
-        for _, cloud in self._cloud_stamps.add(stamp_ns(message), message):
-            if scan := self._read_cloud(cloud, self._faults):
-                self._queue.add_frame(scan)
+        self._queue.add_samples([sample])
+        if self._is_relay_heard():
+            self._relay.publish(standard.imu(standard.header(t_ns, frame), reading[:3], reading[3:]))
 
     def _pass_on(self, topic: Topic[Any], message: Any) -> None:
         if self.host.is_wanted(topic):
@@ -201,13 +253,13 @@ class SensorNode(PartNode):
         if self.component and topic in self.component.subscriptions:
             self.deliver(topic, message)
 
-    def _report_faults(self) -> None:
+    def _report_faults(self, faults: Faults) -> None:
         for _ in range(self._queue.dropped - self._told_dropped):
-            self._faults.note("behind", "The computer has fallen behind, so a frame was dropped. No IMU sample is.")
+            faults.note("behind", "The computer has fallen behind, so a frame was dropped. No IMU sample is.")
         self._told_dropped = self._queue.dropped
         for topic, listener in self._sensors.items():
             if listener.lost > self._told_lost.get(topic, 0):
-                self._faults.note(f"{topic}: lost", f"{listener.lost} messages of {topic} were lost on the way here.")
+                faults.note(f"{topic}: lost", f"{listener.lost} messages of {topic} were lost on the way here.")
             self._told_lost[topic] = listener.lost
-        for _, text in self._faults.take_news():
+        for _, text in faults.take_news():
             self.report("input", text, Level.WARNING)

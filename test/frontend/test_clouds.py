@@ -7,6 +7,8 @@ from rosbags.highlevel import AnyReader
 
 from d2swarm_core.errors import InputError
 from d2swarm_io.streams.clouds import CloudDecoder
+from d2swarm_io.streams.livox import read_livox
+from ros_messages import Messages
 
 STAMP_NS = 1_700_000_000_250_000_000
 SWEEP_S = np.linspace(0, 0.1, 50)
@@ -69,10 +71,16 @@ def test_each_driver_gives_the_same_scan(driver, layout):
     assert not decoder.warnings and not decoder.counts
 
 
-def test_livox_custom_message():
+@pytest.mark.parametrize("frame", ["", "abc", "abcd", "livox_frame"])
+@pytest.mark.parametrize("ros1", [False, True])
+def test_livox_custom_message(ros1, frame):
     rows = zip(POINTS, BRIGHT, SWEEP_S, strict=True)
-    points = [Fields(x=x, y=y, z=z, reflectivity=r, offset_time=round(t * 1e9)) for (x, y, z), r, t in rows]
-    scan = CloudDecoder(0.02).decode(Fields(header=header(STAMP_NS), timebase=STAMP_NS, points=points))
+    messages = Messages(ros1)
+    data = messages.serialised(messages.livox(STAMP_NS, frame, [(round(t * 1e9), *xyz, r) for xyz, r, t in rows]))
+    assert read_livox(data, ros1).header.frame_id == frame
+    with pytest.raises(ValueError, match="length"):
+        read_livox(data[:-5], ros1)
+    scan = CloudDecoder(0.02).decode(read_livox(data, ros1))
     assert_whole(scan, STAMP_NS + 120_000_000)
 
 

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from rosbags.typesys import get_types_from_msg
 
 from d2swarm_core.errors import InputError
 from d2swarm_core.messages.sensors import Images, ImuSamples, Scan
@@ -83,19 +82,11 @@ def test_a_lens_file_takes_its_pose_from_tf(tmp_path):
 @pytest.mark.parametrize("ros1", [False, True])
 def test_a_livox_bag_with_a_fast_lio_config(ros1, tmp_path):
     messages = Messages(ros1)
-    point = "uint32 offset_time\nfloat32 x\nfloat32 y\nfloat32 z\nuint8 reflectivity\nuint8 tag\nuint8 line"
-    cloud = (
-        "std_msgs/Header header\nuint64 timebase\nuint32 point_num\nuint8 lidar_id\nuint8[3] rsvd\nCustomPoint[] points"
-    )
-    for name, text in (("CustomPoint", point), ("CustomMsg", cloud)):
-        messages.store.register(get_types_from_msg(text, f"livox_ros_driver/msg/{name}"))
-    points = [messages.make("livox_ros_driver/CustomPoint", n * 10**7, 1.0 + n, 2.0, 3.0, 50, 0, 0) for n in range(10)]
+    points = [(n * 10**7, 1.0 + n, 2.0, 3.0, 50) for n in range(10)]
     in_g = CLIP.imu / (1, 1, 1, 9.80665, 9.80665, 9.80665)
     events = [(int(t), "/livox/imu", messages.imu(t, row)) for t, row in zip(CLIP.imu_ns, in_g, strict=True)]
     starts = [t_ns for t_ns, _ in CLIP.frames[0][::2]]
-    for t in starts:
-        fields = (messages.header(t, "livox"), t, 10, 0, np.zeros(3, np.uint8), points)
-        events.append((t + NS // 10, "/livox/lidar", messages.make("livox_ros_driver/CustomMsg", *fields)))
+    events += [(t + NS // 10, "/livox/lidar", messages.livox(t, "imu", points)) for t in starts]
     bag = messages.write(sorted(events, key=lambda event: event[0]), tmp_path / ("a.bag" if ros1 else "a"))
     assert "taken to be the same" in opened(bag).warnings[0]
     config = tmp_path / "mid360.yaml"

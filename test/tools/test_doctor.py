@@ -6,8 +6,7 @@ import sys
 import pytest
 
 from d2swarm_core.settings import Settings
-from d2swarm_io.recordings import open_recording
-from d2swarm_tools.doctor import examine_recording, quick_findings
+from d2swarm_tools.doctor import examine_recording
 from mistakes import MISTAKES
 from rewrites import load_clip, made_up_clip, write_folder
 
@@ -28,7 +27,7 @@ def test_each_mistake_is_named(mistake, clip, tmp_path):
 def test_the_time_offset_that_it_gives_ends_the_finding(clip, tmp_path):
     write_folder(MISTAKES["images 80 ms early"][1](clip), tmp_path, ".pgm")
     (finding,) = examine_recording(str(tmp_path), None, Settings()).findings
-    line = finding.fix.removeprefix("Set ").partition(" in ")[0]
+    line = finding.fix.partition("Set ")[2].partition(" in ")[0]
     assert float(line.partition(":")[2]) == pytest.approx(0.08, abs=0.003)
     with (tmp_path / "mav0/cam0/sensor.yaml").open("a") as sensor:
         sensor.write(line)
@@ -38,13 +37,6 @@ def test_the_time_offset_that_it_gives_ends_the_finding(clip, tmp_path):
 @pytest.mark.parametrize("spec", ["euroc_MH_01_30s@0:3", "euroc_MH_01_30s@19:22", "euroc_V1_01_at_rest"])
 def test_clean_recordings_have_no_finding(spec, shared):
     assert examine_recording(f"{shared}/data/{spec}", None, Settings()).findings == []
-
-
-def test_quick_checks_find_swapped_cameras(clip, tmp_path):
-    write_folder(MISTAKES["swapped cameras"][1](clip), tmp_path, ".pgm")
-    assert [finding.kind for finding in quick_findings(open_recording(str(tmp_path), None, Settings()))] == [
-        "swapped cameras"
-    ]
 
 
 @pytest.mark.parametrize(

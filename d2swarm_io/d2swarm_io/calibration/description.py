@@ -15,4 +15,5 @@ class Calibration:
     lidar_time_offset_s: float = 0.0  # a point stamped t was measured at t + offset on the IMU's clock
     has_extrinsics: bool = True  # False where the file has lenses alone; the cameras' poses must then come from TF
     imu_correction: Array | None = None  # 6x6: true gyro and accelerometer readings from the measured ones
+    pairs_strictly: bool = False  # the cameras are not triggered together, so only images of one stamp are paired
     warnings: tuple[str, ...] = ()  # what had to be assumed or corrected

@@ -20,18 +20,12 @@ from d2swarm_io.recordings.salvage import Record, has_write_ahead_log, salvage_m
 from d2swarm_io.recordings.unpacking import ZSTD_MAGIC, decompress, unpacked_zstd
 from d2swarm_io.streams.faults import Faults
 from d2swarm_io.streams.imu_messages import PX4_TYPE, read_px4
+from d2swarm_io.streams.livox import read_livox
 
 BAG_NAME = re.compile(r"(?!\.)(.*?)(?:_(\d+))?\.(?:bag(?:\.active)?|(?:mcap|db3)(?:\.zstd)?)", re.IGNORECASE)
 _SALVAGERS = {b"#ROSBAG": salvage_ros1, b"\x89MCAP0\r": salvage_mcap, b"SQLite ": salvage_sqlite}
 # We read known types with known definitions. Those in a bag would be turned into code, and older bags have none.
-_LIVOX = "livox_ros_driver2/msg/CustomMsg"
 _DEFINITIONS = {
-    "livox_ros_driver2/msg/CustomPoint": (
-        "uint32 offset_time\nfloat32 x\nfloat32 y\nfloat32 z\nuint8 reflectivity\nuint8 tag\nuint8 line"
-    ),
-    _LIVOX: (
-        "std_msgs/Header header\nuint64 timebase\nuint32 point_num\nuint8 lidar_id\nuint8[3] rsvd\nCustomPoint[] points"
-    ),
     "tf/msg/tfMessage": "geometry_msgs/TransformStamped[] transforms",
     "tf2_msgs/msg/TFMessage": "geometry_msgs/TransformStamped[] transforms",
 }
@@ -136,11 +130,14 @@ class Bag:
     def message(self, record: Record, faults: Faults) -> Any:
         """The deserialised message, or None if it is damaged."""
         store = _typestore(self._is_ros1)
-        name = _LIVOX if record.type_name.startswith("livox") else record.type_name
+        name = record.type_name
         try:
             if self._is_ros1:
-                return store.deserialize_ros1(record.data, name)
+                is_livox = name.startswith("livox")
+                return read_livox(record.data, True) if is_livox else store.deserialize_ros1(record.data, name)
             data = decompress(record.data, "zstd") if record.data.startswith(ZSTD_MAGIC) else record.data
+            if name.startswith("livox"):
+                return read_livox(data)
             if name == PX4_TYPE:
                 return read_px4(data)
             if name == "sensor_msgs/msg/Range":  # Humble's lacks the last field

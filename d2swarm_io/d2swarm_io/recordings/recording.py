@@ -97,7 +97,7 @@ class Recording:
     def _checked(self, start_ns: int) -> Iterator[Sample | Images | Scan]:
         imu = ImuGuard(self._settings, self.faults, self.calibration.imu_correction)
         imu.learn_units(self._imu_survey)
-        cameras = CameraSynchroniser(self.rig.cameras, self.faults, MAX_WAIT_NS)
+        cameras = CameraSynchroniser(self.rig.cameras, self.faults, MAX_WAIT_NS, self.calibration.pairs_strictly)
         imu_start_ns, imu_end_ns = self._imu_stretch(start_ns)
         near_ns = pairing_tolerance_ns((self.end_ns - self.start_ns) // max(self.frame_count - 1, 1))
         for sensor, t_ns, content in self.source.read(imu_start_ns, imu_end_ns, self.faults):

@@ -75,7 +75,10 @@ def split_image(image: Array, cameras: tuple[Camera, ...], index: int) -> dict[i
 class CameraSynchroniser:
     """A set passes as soon as it is whole. It waits at most `max_wait_ns`, in stamps, for a camera that is alive."""
 
-    def __init__(self, cameras: tuple[Camera, ...], faults: Faults, max_wait_ns: int = 150_000_000) -> None:
+    def __init__(
+        self, cameras: tuple[Camera, ...], faults: Faults, max_wait_ns: int = 150_000_000, is_strict: bool = False
+    ) -> None:
+        self._is_strict = is_strict
         self._cameras, self._faults, self._max_wait_ns = cameras, faults, max_wait_ns
         self._stamps = [StampGuard[dict[int, Array]](f"cam{index}", faults) for index in range(len(cameras))]
         self._decoder = ImageDecoder()  # one for all, so that 16-bit images are scaled alike
@@ -103,7 +106,7 @@ class CameraSynchroniser:
         self._newest_ns[index] = t_ns
         if self._misses[index] >= _MISSES_OF_A_DROPOUT:
             self._misses[index] = 0
-        near_ns = pairing_tolerance_ns(self._stamps[index].period_ns)
+        near_ns = self._near_ns(index)
         if t_ns <= self._passed.t_ns + (SYNC_TOLERANCE_NS if index in self._passed.stamps_ns else near_ns):
             self._note(index, "late image", f"the image at {seconds(t_ns)} came too late for its set; skipped")
             return
@@ -114,6 +117,9 @@ class CameraSynchroniser:
             self._open.append(exposure)
         exposure.stamps_ns[index], exposure.images[index] = t_ns, image
         self._open.sort(key=lambda each: each.t_ns)
+
+    def _near_ns(self, index: int) -> int:
+        return SYNC_TOLERANCE_NS if self._is_strict else pairing_tolerance_ns(self._stamps[index].period_ns)
 
     def _release(self, everything: bool) -> list[Images]:
         ready = []
@@ -141,8 +147,7 @@ class CameraSynchroniser:
     def _is_out_of_step(self, exposure: _Exposure) -> bool:
         """Whether it falls between two exposures of the first camera, rather than in the place of a missing one."""
         index, lag_ns = min(exposure.stamps_ns), exposure.t_ns - self._passed.t_ns
-        period_ns = self._stamps[index].period_ns
-        if index == 0 or lag_ns > period_ns - pairing_tolerance_ns(period_ns):
+        if index == 0 or lag_ns > self._stamps[index].period_ns - self._near_ns(index):
             return False
         self._note(index, "out of step", f"its images are {lag_ns / 1e6:.0f} ms after cam0's, not with them; skipped")
         return True

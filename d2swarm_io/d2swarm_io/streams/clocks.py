@@ -23,6 +23,11 @@ class ClockShifts:
     def __bool__(self) -> bool:
         return bool(self.imu_ns or self.frames_ns)
 
+    def __add__(self, other: "ClockShifts") -> "ClockShifts":
+        topics = {**self.frames_ns, **other.frames_ns}
+        frames_ns = {topic: self.frames_ns.get(topic, 0) + other.frames_ns.get(topic, 0) for topic in topics}
+        return ClockShifts(self.imu_ns + other.imu_ns, frames_ns)
+
     def __str__(self) -> str:
         shifts = {"the IMU": self.imu_ns, **self.frames_ns}
         moved = " and ".join(f"{name} by {ns / NS_PER_S:+.3f} s" for name, ns in shifts.items() if ns)

@@ -1,7 +1,6 @@
 """Point clouds as drivers send them, turned into scans with a time for each point."""
 
 from collections import Counter, deque
-from operator import attrgetter
 from statistics import median
 from typing import Any
 
@@ -21,11 +20,10 @@ _UNITS_S = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
 _LONGEST_SWEEP_S = 1.0
 _USUAL_SWEEP_S = 0.1
 _MOST_FAR_BEHIND = 5
-_LIVOX_POINT = np.dtype([("x", "f4"), ("y", "f4"), ("z", "f4"), ("reflectivity", "f4"), ("offset_time", "f8")])
 
 
 class CloudDecoder:
-    """Decodes one LiDAR's `PointCloud2` or Livox `CustomMsg` messages, from rosbags or rclpy.
+    """Decodes one LiDAR's `PointCloud2` or Livox `CustomMsg` messages; the latter as `read_livox` gives them.
 
     `counts` holds what was skipped, by reason. `warnings` only grows, and has each sentence once. `timing` says how
     the points' times were understood.
@@ -47,7 +45,7 @@ class CloudDecoder:
         """The scan, or None if it was skipped. A cloud without x, y and z is an InputError."""
         stamp_ns = message.header.stamp.sec * NS_PER_S + message.header.stamp.nanosec
         if hasattr(message, "timebase"):
-            cloud = _livox_records(message)
+            cloud = message.points
             stamp_ns = message.timebase if abs(message.timebase - stamp_ns) < NS_PER_S else stamp_ns
         elif len(message.data) < _size_bytes(message):
             return self._skip("truncated scans")
@@ -204,8 +202,3 @@ def _records(message: Any) -> Array:
     record = np.dtype({"names": list(layout), "formats": formats, "offsets": offsets, "itemsize": message.point_step})
     strides = (_row_bytes(message), message.point_step)
     return np.ndarray((message.height, message.width), record, message.data, strides=strides).reshape(-1)
-
-
-def _livox_records(message: Any) -> Array:
-    values = map(attrgetter("x", "y", "z", "reflectivity", "offset_time"), message.points)
-    return np.fromiter(values, _LIVOX_POINT, len(message.points))

@@ -2,7 +2,9 @@
 
 from collections import Counter
 
-PERMANENT = "To make that permanent, run `d2swarm doctor` with --out FILE, and from then on give --calib FILE."
+PERMANENT = (
+    "To make the correction permanent, run `d2swarm doctor` with --out FILE, and from then on give --calib FILE."
+)
 
 
 class Faults:

@@ -32,7 +32,9 @@ class FrameQueue:
 
     @property
     def backlog(self) -> int:
-        """Frames in work, and those that wait for nothing else."""
+        """Frames in work, and those that wait for nothing else. None count before the estimator has begun."""
+        if not self._has_begun:
+            return 0
         return len(self._in_work) + sum(self._taken_ns(frame) <= (self._imu_ns or -1) for frame in self._frames)
 
     def add_samples(self, samples: list[Sample]) -> None:

@@ -1,5 +1,6 @@
 """`d2swarm doctor`."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -21,6 +22,9 @@ def command(
     seconds: Annotated[
         float, typer.Option(metavar="S", min=1, max=600, help="How long to listen to a live drone.")
     ] = 10,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the calibration here, with all corrections, for --calib.")
+    ] = None,
     calib: Calib = None,
     config: Config = None,
     assignments: Assignments = None,
@@ -37,11 +41,18 @@ def command(
         from d2swarm_ros.interfaces import require_ros
 
         require_ros()
-        from d2swarm_tools.doctor.live import examine_drone
+        from d2swarm_tools.doctor import examine_drone
 
         typer.echo(f"Listening to uav{drone_id} for {seconds:g} s. Turn it about two axes meanwhile.", err=True)
         diagnosis = examine_drone(drone_id, calib, settings, seconds)
     _present(diagnosis)
+    if out and diagnosis.calibration and not diagnosis.fatal:
+        from d2swarm_io.calibration import save_calibration
+
+        save_calibration(diagnosis.calibration, out)
+        typer.echo(f"\nWrote {out}. From now on, give --calib {out}.")
+    elif out:
+        typer.echo(f"\n{out} is not written: no calibration cures that.")
     if any(finding.is_error for finding in diagnosis.findings):
         raise typer.Exit(1)
 

@@ -1,6 +1,8 @@
 """A replay of recordings, one for each drone: from the user's words to a finished run folder."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,8 @@ from d2swarm_core.errors import InputError
 from d2swarm_core.messages.status import Event, Level
 from d2swarm_core.settings import Settings
 from d2swarm_io import saved_map
+from d2swarm_io.checks.findings import OVERRULE
+from d2swarm_io.checks.recorded import check_recording
 from d2swarm_io.recordings import Recording, clocks, open_recording
 from d2swarm_io.recordings.pair import messages_for, require_pair
 from d2swarm_io.run_folder import tum
@@ -22,8 +26,8 @@ from d2swarm_io.run_folder.meshes import MESH, write_swarm_mesh
 from d2swarm_io.run_folder.owned import OwnedFolder
 from d2swarm_io.run_folder.summary import write_summary
 from d2swarm_io.run_folder.tum import Poses
+from d2swarm_ros.autopilot.replayed import ReplayedAutopilot
 from d2swarm_sim.radio import Locator
-from d2swarm_tools.doctor import quick_findings
 from d2swarm_tools.replay import Drone, replay
 
 
@@ -42,7 +46,7 @@ def replay_recordings(
 ) -> None:
     """Write all of the run folder but the report. `proceed` is told the progress, and stops the run with False.
 
-    `warn` is told early, perhaps in a worker's process, what looks wrong with a recording. run.json has it too.
+    `warn` is told before the flight what looks wrong with a recording, and what is corrected. run.json has it too.
     """
     if not specs:
         raise InputError("There is nothing to replay. Give one recording for each drone.")
@@ -50,14 +54,14 @@ def replay_recordings(
     saved_map.check(settings)
     recordings = [open_recording(spec, calib, settings, estimator) for spec in specs]
     require_pair(estimator, solo, [recording.has_ranges for recording in recordings])
-    flights = [
-        _Flight(k + 1, recording, offset_ns, choose_estimator(recording.rig, estimator), warn)
-        for k, (recording, offset_ns) in enumerate(zip(recordings, clocks.offsets_ns(recordings), strict=True))
-    ]
+    estimators = [choose_estimator(recording.rig, estimator) for recording in recordings]
+    with threadpool_limits(1):
+        flights = [_Flight(k + 1, each, estimators[k], settings, warn) for k, each in enumerate(recordings)]
+    for flight, offset_ns in zip(flights, clocks.offsets_ns([flight.recording for flight in flights]), strict=True):
+        flight.offset_ns = offset_ns
     if settings.dense.enabled:
         for folder in (out, *(out / f"uav{flight.id}" for flight in flights)):
             OwnedFolder(folder).require_free([MESH])
-    drones = [flight.drone(solo, settings) for flight in flights]
     locate = _locator(flights) if settings.radio.range_m and not solo else None
     total, stopped = sum(recording.frame_count for recording in recordings), False
 
@@ -68,7 +72,8 @@ def replay_recordings(
 
     workers = 1 if _may_use_gpu(settings) else workers
     radio = None if solo else settings.radio
-    with threadpool_limits(1):
+    with threadpool_limits(1), ExitStack() as stack:
+        drones = [flight.drone(solo, settings, stack) for flight in flights]
         replay(drones, radio, out, seed=seed, workers=workers, locate=locate, keep=_inputs(settings), proceed=go_on)
     for flight in flights:
         if flight.truth:
@@ -83,14 +88,20 @@ class _Flight:
     """One drone's recording, and what is found wrong with it."""
 
     def __init__(
-        self, drone_id: int, recording: Recording, offset_ns: int, estimator: str, warn: Callable[[str], None]
+        self, drone_id: int, recording: Recording, estimator: str, settings: Settings, warn: Callable[[str], None]
     ) -> None:
-        self.id, self.recording, self.offset_ns = drone_id, recording, offset_ns
-        self._estimator, self._warn = estimator, warn
+        self.id, self.offset_ns, self._estimator, self._warn = drone_id, 0, estimator, warn
+        started_s, corrects = time.process_time(), settings.inputs.checks == "correct"
+        self.recording, diagnosis = check_recording(recording, corrects)
+        self._check_cpu_s = time.process_time() - started_s
+        if corrects and diagnosis.fatal:
+            raise InputError(f"{recording.name}: {' '.join(map(str, diagnosis.fatal))} {OVERRULE}")
         self._findings: list[str] = []
+        for finding in diagnosis.findings:
+            self._note(str(finding))
         self.truth = self._read_truth()
 
-    def drone(self, solo: bool, settings: Settings) -> Drone:
+    def drone(self, solo: bool, settings: Settings, stack: ExitStack) -> Drone:
         def build() -> dict[str, Component]:
             wanted = parts(self._estimator, solo, settings)
             return {
@@ -98,13 +109,16 @@ class _Flight:
             }
 
         start_ns = self.recording.start_ns + self.offset_ns
-        return Drone(self.id, build, self._messages(), start_ns, self.offset_ns, details=self._details)
+        autopilot = ReplayedAutopilot(self.id, self.recording, self.offset_ns, settings, self._note)
+        stack.callback(autopilot.close)
+        return Drone(self.id, build, self._messages(), start_ns, self.offset_ns, (), autopilot.listeners, self._details)
+
+    def _note(self, text: str) -> None:
+        self._findings.append(text)
+        self._warn(f"uav{self.id}: {text}")
 
     def _messages(self) -> Iterator[Any]:
-        """The recording's, and an event where a fault in them is news. The checks run here, in the drone's worker."""
-        self._findings += map(str, quick_findings(self.recording))
-        for text in self._findings:
-            self._warn(f"uav{self.id}: {text}")
+        """The recording's, and an event where a fault in them is news."""
         for message in messages_for(self._estimator, self.recording):
             yield message
             for _, text in self.recording.faults.take_news():
@@ -117,6 +131,7 @@ class _Flight:
             "estimator": self._estimator,
             "start_ns": recording.start_ns,
             "seconds": round((recording.end_ns - recording.start_ns) / 1e9, 3),
+            "check_cpu_s": round(self._check_cpu_s, 3),
             "skipped": recording.skipped,
             "warnings": [*self._findings, *recording.warnings],
         }
@@ -125,7 +140,7 @@ class _Flight:
         try:
             truth = self.recording.ground_truth()
         except InputError as error:  # no reason not to fly
-            self._findings.append(f"The ground truth is not used. {error}")
+            self._note(f"The ground truth is not used. {error}")
             return None
         return Poses(*truth) if truth and len(truth[0]) > 1 else None
 

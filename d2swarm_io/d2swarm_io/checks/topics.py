@@ -4,13 +4,12 @@ from typing import Any
 
 from d2swarm_core.errors import InputError
 from d2swarm_core.settings.inputs import InputSettings
-from d2swarm_io.recordings.bag_source import decode_cloud
-from d2swarm_io.streams.clouds import CloudDecoder
+from d2swarm_io.checks.findings import Diagnosis, fault_findings
+from d2swarm_io.streams.clouds import CloudDecoder, decode_cloud
 from d2swarm_io.streams.faults import Faults
 from d2swarm_io.streams.images import ImageDecoder
 from d2swarm_io.streams.imu import ImuGuard, imu_sample
 from d2swarm_io.streams.stamps import StampGuard, stamp_ns
-from d2swarm_tools.doctor.findings import Diagnosis, fault_findings
 
 
 class TopicWatch:

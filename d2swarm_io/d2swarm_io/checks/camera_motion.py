@@ -1,0 +1,69 @@
+"""A camera's rate of turn from one image to the next, by their optical flow alone."""
+
+import cv2
+import numpy as np
+
+from d2swarm_core.arrays import NS_PER_S, Array, normalised
+from d2swarm_core.rig import Camera
+from d2swarm_io.checks.gyro_fit import Motion
+
+_LEAST_POINTS = 25
+_SHORTEST_STEP_NS, _LONGEST_STEP_NS = 30_000_000, 250_000_000
+_SMOOTHING_S = 0.04  # of the gyro, whose vibration a camera's rate would alias
+_HEADINGS = normalised(np.random.default_rng(0).normal(size=(60, 3)))
+
+
+class CameraMotion:
+    def __init__(self, camera: Camera) -> None:
+        self._lens, self._halvings = camera.lens, max(int(np.log2(camera.width / 300)), 0)
+        step = 2**self._halvings
+        self._mask = None if camera.mask is None else np.ascontiguousarray(camera.mask[::step, ::step])
+        self._previous: tuple[int, Array] | None = None
+
+    def forget(self) -> None:
+        self._previous = None
+
+    def add(self, t_ns: int, image: Array) -> Motion | None:
+        previous = self._previous
+        if previous and t_ns - previous[0] < _SHORTEST_STEP_NS:
+            return None
+        for _ in range(self._halvings):
+            image = cv2.pyrDown(image)
+        self._previous = t_ns, image
+        turn = self._turn(previous[1], image) if previous and t_ns - previous[0] < _LONGEST_STEP_NS else None
+        if previous is None or turn is None:
+            return None
+        return Motion(previous[0], t_ns, turn * NS_PER_S / (t_ns - previous[0]), sweep_s=_SMOOTHING_S)
+
+    def _turn(self, before: Array, after: Array) -> Array | None:
+        """The camera's rotation vector between two images; None if it stood still or too little was followed."""
+        starts = cv2.goodFeaturesToTrack(before, 120, 0.01, 15, mask=self._mask)
+        if starts is None:
+            return None
+        ends, found, _ = cv2.calcOpticalFlowPyrLK(before, after, starts, None, winSize=(15, 15))
+        returns = cv2.calcOpticalFlowPyrLK(after, before, ends, None, winSize=(15, 15))[0]
+        a, b = (self._lens.unproject(2**self._halvings * pixels.reshape(-1, 2)) for pixels in (starts, ends))
+        good = (found.ravel() == 1) & (np.abs(returns - starts).reshape(-1, 2).max(1) < 0.5) & np.isfinite(a + b).all(1)
+        if good.sum() < _LEAST_POINTS or np.median(np.linalg.norm((a - b)[good], axis=1)) < 1e-3:
+            return None
+        return _turn_from_flow(normalised((a + b)[good]), (a - b)[good], 0.3 / self._lens.pixels_per_radian)
+
+
+def _turn_from_flow(bearings: Array, flow: Array, noise: float) -> Array:
+    """For small motion, flow = turn × bearing + a part along the heading, which depends on the unknown depth.
+
+    Across the heading only the turn is left, so each candidate heading gives a linear problem. The best one wins, and
+    the search is repeated around it.
+    """
+    headings = _HEADINGS
+    for reach in (0.25, 0.08, 0.0):
+        across = normalised(np.cross(headings[:, None], bearings))
+        design, wanted = np.cross(bearings, across), np.sum(across * flow, axis=2, keepdims=True)
+        weights = np.ones_like(wanted)
+        for _ in range(4):
+            weighted = np.swapaxes(design * weights, 1, 2)
+            turns = np.linalg.solve(weighted @ design + 1e-9 * np.eye(3), weighted @ wanted)
+            weights = 1 / (1 + ((design @ turns - wanted) / noise) ** 2)
+        best = np.argmax(np.log(weights).sum(axis=(1, 2)))
+        headings = np.vstack([headings[best], normalised(headings[best] + reach * _HEADINGS[:20])])
+    return turns[best, :, 0]
