@@ -44,5 +44,5 @@ def dense_lidar():
     scans_per_keyframe = drone.summary["frames"] / len(drone.final.t_ns)
     return [
         Figure("CPU per scan", result.yardsticks("dense"), "yardsticks"),
-        Figure("CPU per keyframe", result.yardsticks("dense") * scans_per_keyframe, "yardsticks"),
+        Figure("CPU per keyframe", result.yardsticks("dense") * scans_per_keyframe, "yardsticks", at_most=4),
     ]

@@ -24,7 +24,28 @@ _FORMULAS: list[Callable[..., Any]] = []
 
 def kernel(function: _Function) -> _Function:
     """Compile on first call and cache on disk. Components call their kernels in `warm_up`, never first in flight."""
-    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=_FASTMATH, no_cfunc_wrapper=True)(function)
+    return _compiled(function, counts_references=True)
+
+
+def in_place_kernel(function: _Function) -> _Function:
+    """A kernel that makes no array, and works in those that it is given.
+
+    It therefore counts no references. Numba does that with atomic instructions, for each slice and each array passed
+    on, which can cost more than a small kernel's work.
+    """
+    makers = {each.__name__ for each in KERNELS if _returns_array(each.py_func)}
+    if _returns_array(function) or makers & set(function.__code__.co_names):
+        raise TypeError(f"{function.__name__} returns an array, or calls a kernel that does. Make it a plain kernel.")
+    return _compiled(function, counts_references=False)
+
+
+def _returns_array(function: Callable[..., Any]) -> bool:
+    return "ndarray" in str(function.__annotations__.get("return"))
+
+
+def _compiled(function: _Function, counts_references: bool) -> _Function:
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": counts_references}
+    compiled = numba.njit(fastmath=_FASTMATH, **options)(function)
     KERNELS.append(compiled)
     with contextlib.suppress(RuntimeError):  # neither the package nor the user's cache is writable: compile each time
         compiled.enable_caching()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2swarm_core.arrays import Array, kernel
+from d2swarm_core.arrays import Array, in_place_kernel
 from d2swarm_estimation.reprojection import POSE, RESIDUAL, ROW_SIZE, VIEW, observation_rows
 from d2swarm_estimation.tables import LANDMARK, OBSERVATION, POSE_SIZE
 
@@ -31,7 +31,7 @@ def reproject(arms: Array, levers: Array, bearings: Array) -> tuple[Array, Array
     return np.where(is_behind[:, None], 1.0, rows[:, :2, RESIDUAL]), rows[:, :2, POSE : POSE + POSE_SIZE].copy()
 
 
-@kernel
+@in_place_kernel
 def _fill_rows(vectors: Array, views: Array, landmarks: Array, observations: Array, rows: Array) -> None:
     """With the world's origin at the pose, a turn about the one is a turn about the other."""
     view, landmark, observation = views[0], landmarks[0], observations[0]
@@ -61,7 +61,7 @@ def normal_equations(
     return equations
 
 
-@kernel
+@in_place_kernel
 def _accumulate(
     indices: Array,
     residuals: Array,

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from d2swarm_core.arrays import Array, kernel
+from d2swarm_core.arrays import Array, in_place_kernel, kernel
 
 _AXIS_BITS = 20  # keys repeat after a million voxels along an axis
 _AXIS_MASK = (1 << _AXIS_BITS) - 1
@@ -23,7 +23,7 @@ def voxel_key(x: float, y: float, z: float, grid: int) -> int:
     return ((grid << _AXIS_BITS | i) << _AXIS_BITS | j) << _AXIS_BITS | k
 
 
-@kernel
+@in_place_kernel
 def find_row(table: Array, key: int) -> int:
     """The row that holds the key, or else the empty row where it belongs."""
     mask = len(table) - 1
@@ -33,7 +33,7 @@ def find_row(table: Array, key: int) -> int:
     return row
 
 
-@kernel
+@in_place_kernel
 def index_keys(table: Array, keys: Array) -> None:
     """Enter each key, with its place among `keys` as the value."""
     for n in range(len(keys)):

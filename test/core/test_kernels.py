@@ -1,7 +1,12 @@
-"""The cache of compiled kernels."""
+"""The decorators of kernels, and their cache."""
 
 import subprocess
 import sys
+
+import pytest
+
+from d2swarm_core import lie
+from d2swarm_core.arrays import Array, in_place_kernel
 
 _HEAD = "from d2swarm_core.arrays import formula, kernel\n"
 
@@ -22,3 +27,15 @@ def test_a_kernel_is_compiled_anew_just_when_something_that_it_uses_has_changed(
     assert result(2, 10) == ["20", "0"]
     assert result(2, 30) == ["60", "0"]
     assert result(2, 30, offset=1) == ["61", "0"]
+
+
+def test_a_kernel_that_would_leak_or_free_an_array_is_refused_as_in_place():
+    def row(rows: Array) -> Array:
+        return rows[0]
+
+    def corner(phi: Array) -> float:
+        return lie.so3_exp(phi)[0, 0]
+
+    for function in (row, corner):
+        with pytest.raises(TypeError, match="plain kernel"):
+            in_place_kernel(function)

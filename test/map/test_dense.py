@@ -12,6 +12,7 @@ from d2swarm_core.messages.dense import SUBMAP_PIECES, SUBMAP_POSES, SURFACE
 from d2swarm_core.messages.graph import TRAJECTORIES, Trajectory
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY, Keyframe, Odometry
 from d2swarm_core.messages.radio import NEIGHBOURS, Neighbours
+from d2swarm_core.messages.refinement import CAMERA_REFINEMENT, CameraRefinement
 from d2swarm_core.messages.sensors import KEYFRAME_IMAGES, SCANS, Images, Scan
 from d2swarm_core.rig import Camera, Rig
 from d2swarm_core.settings import Settings
@@ -74,7 +75,12 @@ def fisheye_pair():
 
 @pytest.mark.parametrize("rig", [stereo_rig(), fisheye_pair()])
 def test_cameras_map_a_room(rig):
-    room, dense = make_room(0), DenseMap(1, rig, Settings())
+    """The second camera's calibration is 1° off, and the estimator has found that out."""
+    left, right = rig.cameras
+    bent = replace(right, T_imu_camera=right.T_imu_camera @ lie.se3_exp(np.radians([0, 1, 0, 0, 0, 0])))
+    room, dense = make_room(0), DenseMap(1, replace(rig, cameras=(left, bent)), Settings())
+    mounts = np.array([camera.T_imu_camera for camera in rig.cameras])
+    dense.receive(CAMERA_REFINEMENT, CameraRefinement(mounts, np.zeros((2, 3)), 0.0, 0.0), 0)
     renderers = [Renderer(room, camera) for camera in rig.cameras]
     for k in range(5):
         t_ns, T = (k + 1) * NS_PER_S, lie.pose(lie.yaw_rotation(0.05 * k), np.array([3.3, 0.1 * k, 1.5]))

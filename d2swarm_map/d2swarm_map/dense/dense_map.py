@@ -11,11 +11,13 @@ from d2swarm_core.messages.artifacts import ARTIFACTS, Artifact
 from d2swarm_core.messages.dense import SURFACE, Surface
 from d2swarm_core.messages.graph import TRAJECTORIES, Trajectory
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY, Keyframe, Odometry
+from d2swarm_core.messages.refinement import CAMERA_REFINEMENT, CameraRefinement
 from d2swarm_core.messages.sensors import KEYFRAME_IMAGES, SCANS, Images, Scan
 from d2swarm_core.messages.status import Level
 from d2swarm_core.messages.teammates import MAP_FRAME, MapFrame
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
+from d2swarm_estimation.voxels import thinned
 from d2swarm_map.dense import depth, meshing, ply, surfels
 from d2swarm_map.dense.exchange import Exchange
 from d2swarm_map.dense.submaps import Submaps
@@ -26,6 +28,7 @@ _CLOSE_UP = 4  # cameras see near things this much finer, in a second layer
 _DEPTH_PERIOD_NS = 190_000_000
 _STALE_NS = NS_PER_S  # input that has waited this long is skipped, so that a slow computer does not fall behind
 _SURFACE_PERIOD_NS = 5 * NS_PER_S
+_RECTIFY_PERIOD_NS = 5 * NS_PER_S  # rectifying anew costs about as much as one keyframe
 
 
 class DenseMap(Component):
@@ -48,12 +51,13 @@ class DenseMap(Component):
         self._scans: deque[Scan] = deque(maxlen=4)
         self._states: deque[Odometry] = deque(maxlen=2)
         self._keyframe: Keyframe | None = None
-        self._depth_ns = self._surface_ns = 0
+        self._depth_ns = self._surface_ns = self._rectify_ns = 0
         self.subscribe(KEYFRAMES, self._on_keyframe)
         self.subscribe(MAP_FRAME, self._on_map_frame)
         self.subscribe(TRAJECTORIES, self._on_trajectory)
         if self._pairs:
             self.subscribe(KEYFRAME_IMAGES, self._on_images)
+            self.subscribe(CAMERA_REFINEMENT, self._on_refinement)
         else:
             self.subscribe(SCANS, self._on_scan)
             self.subscribe(ODOMETRY, self._on_odometry)
@@ -67,6 +71,11 @@ class DenseMap(Component):
     def _on_images(self, images: Images) -> None:
         self._images.append(images)
         self._fuse_images()
+
+    def _on_refinement(self, refinement: CameraRefinement) -> None:
+        if self.now_ns >= self._rectify_ns:
+            self._rectify_ns = self.now_ns + _RECTIFY_PERIOD_NS
+            self._pairs = depth.stereo_pairs(refinement.applied_to(self.rig))
 
     def _on_scan(self, scan: Scan) -> None:
         self._scans.append(scan)
@@ -114,7 +123,7 @@ class DenseMap(Component):
         if self.now_ns >= self._surface_ns and self._keyframe is not None:
             self._surface_ns = self.now_ns + _SURFACE_PERIOD_NS
             own = self.layers[0].in_map()[:, [0, 1, 2, surfels.GREY]]
-            points = surfels.thinned(np.vstack([own, *self._exchange.points(self._map.map_id)]), 2 * self._voxel_m)
+            points = thinned(np.vstack([own, *self._exchange.points(self._map.map_id)]), 2 * self._voxel_m)
             self.publish(SURFACE, Surface(self.now_ns, points.astype(np.float32)))
 
     def on_finish(self) -> None:
@@ -125,5 +134,7 @@ class DenseMap(Component):
 
     def warm_up(self) -> None:
         some = np.ones((1, surfels.COLUMNS), np.float32)
-        Volume(1.0).add_rays(some.repeat(1000, axis=0))  # enough to make it grow
+        Volume(1.0).add_rays(some, np.eye(4))
+        thinned(some, 1.0)
+        depth.warm_up()
         meshing.mesh_of(some)

@@ -5,10 +5,10 @@ from itertools import combinations
 
 import cv2
 import numpy as np
-from scipy.spatial.transform import Rotation, Slerp
+from scipy.spatial.transform import Rotation
 
 from d2swarm_core import lie
-from d2swarm_core.arrays import NS_PER_S, Array, normalised
+from d2swarm_core.arrays import NS_PER_S, Array, in_place_kernel, normalised
 from d2swarm_core.messages.odometry import Odometry
 from d2swarm_core.messages.sensors import Scan
 from d2swarm_core.rig import Camera, Rig
@@ -20,7 +20,8 @@ _MIN_BASELINE_M, _MIN_OVERLAP = 0.02, 0.3
 _DISPARITY_SIGMA = 0.2  # pixels
 _MAX_SIGMA, _MAX_DEPTH = 3.0, 120  # in voxels: points that are less certain, or further, are left out
 _SCOUT_SHRINK = 4
-_LIDAR_RANGE_M = (0.5, 30.0)
+_NEAREST_M, _FURTHEST_M = 0.5, 30.0  # of a LiDAR's points
+_KNOTS = 65  # poses along a sweep
 _LIDAR_WEIGHT = 0.5
 
 
@@ -116,16 +117,38 @@ def stereo_pairs(rig: Rig) -> list[StereoPair]:
 
 
 def scan_surfels(scan: Scan, before: Odometry, after: Odometry, T_imu_lidar: Array) -> Array:
-    """Surfels in odom, deskewed by the motion between two states."""
-    ranges = np.linalg.norm(scan.points, axis=1)
-    valid = (ranges > _LIDAR_RANGE_M[0]) & (ranges < _LIDAR_RANGE_M[1])
+    """Surfels in odom, deskewed by the motion between two states, of which the second is the scan's."""
     poses = np.array([before.T_odom_imu, after.T_odom_imu]) @ T_imu_lidar
-    shares = (scan.t_ns - before.t_ns + scan.offsets_s[valid].astype(float) * NS_PER_S) / (after.t_ns - before.t_ns)
-    knots, shares = np.linspace(0, 1, 33), shares.clip(0, 1)
-    rotations = Slerp([0, 1], Rotation.from_matrix(poses[:, :3, :3]))(knots).as_matrix()
-    rays = np.einsum("nij,nj->ni", rotations[np.rint(shares * (len(knots) - 1)).astype(int)], scan.points[valid])
-    origins = poses[0, :3, 3] + shares[:, None] * (poses[1, :3, 3] - poses[0, :3, 3])
-    return _surfels(origins, rays, 100 + 0.6 * scan.reflectivity[valid], _LIDAR_WEIGHT)
+    shares = np.linspace(0, 1, _KNOTS)[:, None]
+    turns = Rotation.from_rotvec(shares * lie.so3_log(poses[1, :3, :3] @ poses[0, :3, :3].T)).as_matrix()
+    knots = lie.pose(turns @ poses[0, :3, :3], (1 - shares) * poses[0, :3, 3] + shares * poses[1, :3, 3])
+    columns = scan.points, scan.offsets_s, scan.reflectivity
+    points, offsets_s, reflectivity = (np.array(column, np.float32, order="C") for column in columns)
+    surfels = np.empty((len(scan.points), COLUMNS), np.float32)
+    return surfels[: _deskew(points, offsets_s, reflectivity, knots, (after.t_ns - before.t_ns) / NS_PER_S, surfels)]
+
+
+@in_place_kernel
+def _deskew(points: Array, offsets_s: Array, reflectivity: Array, knots: Array, span_s: float, surfels: Array) -> int:
+    """`knots` are the LiDAR's poses over the span, which ends at the scan's stamp. Returns the number of surfels."""
+    count = 0
+    for n in range(len(points)):
+        x, y, z = points[n, 0], points[n, 1], points[n, 2]
+        range_m = math.sqrt(x * x + y * y + z * z)
+        if _NEAREST_M < range_m < _FURTHEST_M:
+            knot = min(max(int((1 + offsets_s[n] / span_s) * (_KNOTS - 1) + 0.5), 0), _KNOTS - 1)
+            for i in range(3):
+                ray = knots[knot, i, 0] * x + knots[knot, i, 1] * y + knots[knot, i, 2] * z
+                surfels[count, i], surfels[count, 3 + i] = knots[knot, i, 3] + ray, -ray / range_m
+            surfels[count, GREY], surfels[count, WEIGHT] = 100 + 0.6 * reflectivity[n], _LIDAR_WEIGHT
+            count += 1
+    return count
+
+
+def warm_up() -> None:
+    points, nothing = np.zeros((0, 3), np.float32), np.zeros(0, np.float32)
+    _deskew(points, nothing, nothing, np.zeros((_KNOTS, 4, 4)), 1.0, points)
+    lie.so3_log(np.eye(3))
 
 
 def _surfels(origins: Array, rays: Array, greys: Array, weights: Array | float) -> Array:

@@ -9,6 +9,7 @@ from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.component import Component
 from d2swarm_core.messages.dense import SUBMAP_PIECES, SUBMAP_POSES, SubmapPiece, SubmapPoses
 from d2swarm_core.messages.radio import NEIGHBOURS, Neighbours
+from d2swarm_estimation.voxels import thinned
 from d2swarm_map.dense import surfels
 from d2swarm_map.dense.submaps import Submaps
 
@@ -70,7 +71,7 @@ class Exchange:
 
     def _cut_pieces(self) -> None:
         for submap in self._submaps.finished[self._cut :]:
-            coarse = surfels.thinned(submap.surfels, 2 * self._submaps.voxel_m)
+            coarse = thinned(submap.surfels, 2 * self._submaps.voxel_m)
             for number, rows in enumerate(np.split(coarse, range(_PIECE_POINTS, len(coarse), _PIECE_POINTS))):
                 positions, greys = np.rint(100 * rows[:, surfels.POSITION]), rows[:, surfels.GREY].clip(0, 255)
                 self._pieces.append(

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2swarm_core.arrays import Array, kernel
-from d2swarm_map.dense.surfels import COLUMNS, GREY, SIZE, WEIGHT, cells, stacked
-from d2swarm_map.dense.tsdf import DISTANCE_SUM, EMPTY, GREY_SUM, WEIGHT_SUM, Volume, index_of, key_of, slot_of
+from d2swarm_core.arrays import Array, in_place_kernel, kernel
+from d2swarm_estimation.voxels import voxel_keys
+from d2swarm_map.dense.surfels import COLUMNS, GREY, SIZE, WEIGHT, stacked
+from d2swarm_map.dense.tsdf import BLOCK, DISTANCE_SUM, GREY_SUM, SIDE, WEIGHT_SUM, Volume, place_in_block, slot_of
 
 _ANY_WEIGHT = 1e-6
 _MAX_JUMP = 6.0  # voxels; a larger step between neighbours is the seam behind an object, not a surface
@@ -20,7 +21,7 @@ class Mesh(NamedTuple):
 
 def surface(volume: Volume, min_weight: float) -> Array:
     """Surfels where every voxel around has been measured with at least this weight."""
-    return _vertices(volume.keys, volume.voxels, min_weight, volume.voxel_m)[0]
+    return _vertices(volume, min_weight)[0]
 
 
 def mesh_of(surfels: Array) -> Mesh:
@@ -28,7 +29,7 @@ def mesh_of(surfels: Array) -> Mesh:
     vertices, triangles = stacked([]), np.zeros((0, 3), np.int32)
     for voxel_m in np.unique(surfels[:, SIZE]).tolist():
         layer = surfels[surfels[:, SIZE] == voxel_m]
-        mesh = _mesh_layer(layer[~np.isin(cells(layer, 2 * voxel_m), cells(vertices, 2 * voxel_m))], voxel_m)
+        mesh = _mesh_layer(layer[~np.isin(voxel_keys(layer, 2 * voxel_m), voxel_keys(vertices, 2 * voxel_m))], voxel_m)
         vertices, triangles = stacked([vertices, mesh.vertices]), np.vstack([triangles, mesh.triangles + len(vertices)])
     return Mesh(vertices, triangles)
 
@@ -36,41 +37,66 @@ def mesh_of(surfels: Array) -> Mesh:
 def _mesh_layer(surfels: Array, voxel_m: float) -> Mesh:
     volume = Volume(voxel_m)
     volume.add_surface(surfels)
-    vertices, vertex_of_slot = _vertices(volume.keys, volume.voxels, _ANY_WEIGHT, voxel_m)
-    used, triangles = np.unique(_triangles(volume.keys, volume.voxels, vertex_of_slot), return_inverse=True)
-    return Mesh(vertices[used], triangles.reshape(-1, 3).astype(np.int32))
+    vertices, slots = _vertices(volume, _ANY_WEIGHT)
+    vertex_of_slot, quads = np.full(len(volume.voxels), -1, np.int32), np.empty((3 * len(slots), 4), np.int32)
+    vertex_of_slot[slots] = np.arange(len(slots))
+    quads = quads[: _find_quads(volume.table, volume.corners, volume.voxels, slots, vertex_of_slot, quads)]
+    is_used = np.bincount(quads.ravel(), minlength=len(slots)) > 0
+    rows = np.cumsum(is_used, dtype=np.int32) - 1
+    return Mesh(vertices[is_used], rows[quads[:, [0, 1, 2, 2, 3, 0]]].reshape(-1, 3))
+
+
+def _vertices(volume: Volume, min_weight: float) -> tuple[Array, Array]:
+    """One in each cell that the surface cuts, and the slot of the voxel at that cell's lowest corner."""
+    most = BLOCK * len(volume.corners)
+    vertices, slots = np.empty((most, COLUMNS), np.float32), np.empty(most, np.int64)
+    count = _find_vertices(volume.table, volume.corners, volume.voxels, min_weight, vertices, slots)
+    vertices = vertices[:count].copy()
+    vertices[:, :3] *= volume.voxel_m
+    vertices[:, SIZE] = volume.voxel_m
+    return vertices, slots[:count]
 
 
 @kernel
-def _vertices(keys: Array, voxels: Array, min_weight: float, voxel_m: float) -> tuple[Array, Array]:
-    """A cell is named by the voxel at its lowest corner."""
-    vertices, vertex_of_slot = np.empty((len(keys), COLUMNS), np.float32), np.full(len(keys), -1, np.int32)
+def _find_vertices(
+    table: Array, corners: Array, voxels: Array, min_weight: float, vertices: Array, slots: Array
+) -> int:
     distances, sums, count = np.empty(8), np.empty(6), 0
-    for slot in range(len(keys)):
-        if keys[slot] == EMPTY:
-            continue
-        x, y, z = index_of(keys[slot])
-        weight, grey = math.inf, 0.0
-        for corner in range(8):
-            other = slot_of(keys, key_of(x + (corner & 1), y + (corner >> 1 & 1), z + (corner >> 2)))
-            weight = min(weight, voxels[other, WEIGHT_SUM])
-            if weight < min_weight:
-                break
-            distances[corner] = voxels[other, DISTANCE_SUM] / voxels[other, WEIGHT_SUM]
-            grey += voxels[other, GREY_SUM] / voxels[other, WEIGHT_SUM] / 8
-        cuts = _cut_edges(distances, sums) if weight >= min_weight else 0
-        if cuts > 0:
-            slope = math.sqrt(sums[3] ** 2 + sums[4] ** 2 + sums[5] ** 2) + 1e-9
-            for axis, index in enumerate((x, y, z)):
-                vertices[count, axis] = voxel_m * (index + sums[axis] / cuts)
-                vertices[count, 3 + axis] = sums[3 + axis] / slope
-            vertices[count, GREY], vertices[count, WEIGHT], vertices[count, SIZE] = grey, weight, voxel_m
-            vertex_of_slot[slot] = count
-            count += 1
-    return vertices[:count].copy(), vertex_of_slot
+    starts, around = (
+        np.empty(8, np.int64),
+        np.empty(8, np.int64),
+    )  # slots: of the blocks that cells reach into; of a cell
+    for block in range(len(corners)):
+        x, y, z = corners[block, 0], corners[block, 1], corners[block, 2]
+        for n in range(8):
+            starts[n] = slot_of(table, x + SIDE * (n & 1), y + SIDE * (n >> 1 & 1), z + SIDE * (n >> 2))
+        for place in range(BLOCK):
+            weight, outside = math.inf, 0
+            for n in range(8):
+                i, j, k = (place >> 4) + (n & 1), (place >> 2 & 3) + (n >> 1 & 1), (place & 3) + (n >> 2)
+                around[n] = starts[i >> 2 | j >> 2 << 1 | k >> 2 << 2] + place_in_block(i, j, k)
+                weight = min(weight, voxels[around[n], WEIGHT_SUM])
+                outside += voxels[around[n], DISTANCE_SUM] > 0
+                if weight < min_weight:
+                    break
+            if weight < min_weight or outside % 8 == 0:
+                continue
+            grey = 0.0
+            for n in range(8):
+                distances[n] = voxels[around[n], DISTANCE_SUM] / voxels[around[n], WEIGHT_SUM]
+                grey += voxels[around[n], GREY_SUM] / voxels[around[n], WEIGHT_SUM] / 8
+            cuts = _cut_edges(distances, sums)
+            if cuts > 0:
+                slope = math.sqrt(sums[3] ** 2 + sums[4] ** 2 + sums[5] ** 2) + 1e-9
+                for axis in range(3):
+                    vertices[count, axis] = corners[block, axis] + (place >> 4 - 2 * axis & 3) + sums[axis] / cuts
+                    vertices[count, 3 + axis] = sums[3 + axis] / slope
+                vertices[count, GREY], vertices[count, WEIGHT], slots[count] = grey, weight, around[0]
+                count += 1
+    return count
 
 
-@kernel
+@in_place_kernel
 def _cut_edges(distances: Array, sums: Array) -> int:
     """How many of a cell's edges are cut. `sums` gets the sum of those places, then the field's gradient."""
     cuts = 0
@@ -88,20 +114,25 @@ def _cut_edges(distances: Array, sums: Array) -> int:
     return cuts
 
 
-@kernel
-def _triangles(keys: Array, voxels: Array, vertex_of_slot: Array) -> Array:
-    triangles, quad, count = np.empty((6 * (vertex_of_slot.max() + 1), 3), np.int32), np.empty(4, np.int32), 0
-    strides = (1 << 42, 1 << 21, 1)
-    for slot in range(len(keys)):
-        for axis in range(3 if vertex_of_slot[slot] >= 0 else 0):
-            key, u, v = keys[slot], strides[(axis + 1) % 3], strides[(axis + 2) % 3]
-            is_outside = voxels[slot, DISTANCE_SUM] > 0
-            if is_outside == (voxels[slot_of(keys, key + strides[axis]), DISTANCE_SUM] > 0):
+@in_place_kernel
+def _find_quads(table: Array, corners: Array, voxels: Array, slots: Array, vertex_of_slot: Array, quads: Array) -> int:
+    """For each edge that the surface cuts, the vertices of the four cells around it."""
+    count = 0
+    for slot in slots:
+        block, is_outside = slot // BLOCK, voxels[slot, DISTANCE_SUM] > 0
+        x, y, z = (
+            corners[block, 0] + (slot >> 4 & 3),
+            corners[block, 1] + (slot >> 2 & 3),
+            corners[block, 2] + (slot & 3),
+        )
+        for axis in range(3):
+            i, j, k = int(axis == 0), int(axis == 1), int(axis == 2)
+            if is_outside == (voxels[slot_of(table, x + i, y + j, z + k), DISTANCE_SUM] > 0):
                 continue
-            for n, cell in enumerate((key, key - u, key - u - v, key - v)):
-                quad[3 - n if is_outside else n] = vertex_of_slot[slot_of(keys, cell)]
-            if quad.min() >= 0:
-                for n in range(3):
-                    triangles[count, n], triangles[count + 1, n] = quad[n], quad[(n + 2) % 4]
-                count += 2
-    return triangles[:count]
+            least = 0
+            for n in range(4):
+                u, v = (n + 1) >> 1 & 1, n >> 1  # steps back along the next axis, and the one after it
+                vertex = vertex_of_slot[slot_of(table, x - u * k - v * j, y - u * i - v * k, z - u * j - v * i)]
+                quads[count, 3 - n if is_outside else n], least = vertex, min(least, vertex)
+            count += least == 0
+    return count

@@ -8,12 +8,13 @@ from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.messages.graph import Trajectory
 from d2swarm_core.messages.odometry import Keyframe
+from d2swarm_estimation.voxels import voxel_keys
 from d2swarm_map.dense import meshing, surfels
 from d2swarm_map.dense.surfels import POSITION, WEIGHT
-from d2swarm_map.dense.tsdf import Volume
+from d2swarm_map.dense.tsdf import FULL_WEIGHT, Volume
 
 _SPAN_M, _SPAN_NS = 4.0, 10 * NS_PER_S  # within these, odometry drifts by far less than a voxel
-_MIN_WEIGHT, _FULL_WEIGHT = 1.0, 16.0
+_MIN_WEIGHT = 0.75
 _BETTER = 4.0  # a surface that is mapped already is kept again only with this many times the weight
 _MIN_NEW_SURFELS = 50
 
@@ -37,6 +38,7 @@ class Submaps:
         self.finished: list[Submap] = []
         self._anchor: Keyframe | None = None  # of the open submap
         self._volume, self._T_map_anchor = Volume(voxel_m), np.eye(4)
+        self._surface: Array | None = None  # of the volume, until that changes
 
     def advance(self, keyframe: Keyframe, T_map_odom: Array) -> None:
         """Open a new submap at this keyframe, if the open one is far enough behind."""
@@ -45,12 +47,14 @@ class Submaps:
             if keyframe.session == anchor.session and distance_m < _SPAN_M and keyframe.id - anchor.id < _SPAN_NS:
                 return
             self._finish(anchor)
-        self._anchor, self._volume = keyframe, Volume(self.voxel_m)
+        self._volume.clear()
+        self._anchor, self._surface = keyframe, None
         self._T_map_anchor = T_map_odom @ keyframe.T_odom_imu
 
     def add(self, measured: Array, T_odom_frame: Array) -> None:
         if self._anchor is not None:
-            self._volume.add_rays(surfels.moved(measured, lie.inverse(self._anchor.T_odom_imu) @ T_odom_frame))
+            self._volume.add_rays(measured, lie.inverse(self._anchor.T_odom_imu) @ T_odom_frame)
+            self._surface = None
 
     def follow(self, trajectory: Trajectory) -> None:
         poses = dict(zip(trajectory.keyframe_ids.tolist(), trajectory.T_map_imu, strict=True))
@@ -64,9 +68,10 @@ class Submaps:
         return surfels.stacked([*(submap.in_map() for submap in self.finished), open_part])
 
     def _open_surface(self) -> Array:
-        surface = meshing.surface(self._volume, _MIN_WEIGHT)
-        surface[:, WEIGHT] = np.minimum(surface[:, WEIGHT], _FULL_WEIGHT)
-        return surface
+        if self._surface is None:
+            self._surface = meshing.surface(self._volume, _MIN_WEIGHT)
+            self._surface[:, WEIGHT] = np.minimum(self._surface[:, WEIGHT], FULL_WEIGHT)
+        return self._surface
 
     def _finish(self, anchor: Keyframe) -> None:
         surface, T_anchor_map = self._open_surface(), lie.inverse(self._T_map_anchor)
@@ -84,7 +89,7 @@ class Submaps:
         if not len(known):
             return np.zeros(len(surface))
         known = known[np.argsort(-known[:, WEIGHT])]
-        cells, best = np.unique(surfels.cells(known, 2 * self.voxel_m), return_index=True)
-        wanted = surfels.cells(surface, 2 * self.voxel_m)
+        cells, best = np.unique(voxel_keys(known, 2 * self.voxel_m), return_index=True)
+        wanted = voxel_keys(surface, 2 * self.voxel_m)
         rows = np.minimum(cells.searchsorted(wanted), len(cells) - 1)
         return np.where(cells[rows] == wanted, known[best[rows], WEIGHT], 0.0)

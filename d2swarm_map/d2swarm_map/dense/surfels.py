@@ -16,13 +16,3 @@ def moved(surfels: Array, T: Array) -> Array:
     result = surfels.copy()
     result[:, POSITION], result[:, NORMAL] = lie.transform(T, surfels[:, POSITION]), surfels[:, NORMAL] @ T[:3, :3].T
     return result
-
-
-def cells(rows: Array, size_m: float) -> Array:
-    """A number for the grid cell that each row's position lies in."""
-    return (np.floor(rows[:, POSITION] / size_m).astype(np.int64) & (2**21 - 1)) @ [1 << 42, 1 << 21, 1]
-
-
-def thinned(rows: Array, size_m: float) -> Array:
-    """The first row of each cell."""
-    return rows[np.unique(cells(rows, size_m), return_index=True)[1]]
