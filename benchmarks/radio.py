@@ -16,7 +16,7 @@ _DAMAGED = 10_000
 
 @case
 def damaged_radio_messages():
-    """Two drones, real (lio: rendered; baseline: simulated). One gets 10,000 damaged copies with good checksums."""
+    """Two drones, real (lio: rendered; the pair: simulated). One gets 10,000 damaged copies with good checksums."""
     (clip,), lidar = named_set("clip"), named_set("lidar")
     cameras = [(clip, "@0:8"), (clip, "@8:16")]
     for name, estimator, slices, *assignments in (
@@ -25,7 +25,7 @@ def damaged_radio_messages():
         ("disc", "disc", cameras),
         ("cec", "cec", cameras),
         ("lio", "lio", [(flight, "@0:20") for flight in lidar[1:]]),
-        ("baseline", "baseline", [(flight, "") for flight in simulated_set("climb", 2, 10)]),
+        ("variable_baseline", "variable_baseline", [(flight, "") for flight in simulated_set("climb", 2, 10)]),
     ):
         clean, counter = _fly(estimator, slices, assignments, copies=0)
         spoilt, _ = _fly(estimator, slices, assignments, copies=-(-_DAMAGED // counter.heard))

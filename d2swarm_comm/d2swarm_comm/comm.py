@@ -37,7 +37,7 @@ messages.import_all()
 
 _TICK_SLACK_NS = 25_000_000  # a tick that comes a little early still counts
 _GREETING_NS = 3 * NS_PER_S // 2  # after meeting a drone, heartbeats go out quickly for so long
-_GREETING_PERIOD_NS = NS_PER_S // 10
+_GREETING_PERIOD_NS, _GREETING_NS_PER_TEAMMATE = NS_PER_S // 10, NS_PER_S // 200  # the longer of the two
 _ANSWER_FRESH_NS = 5 * NS_PER_S
 _HELD_NS = NS_PER_S
 _ASIDE_NS = 5 * NS_PER_S
@@ -56,7 +56,8 @@ class Comm(Component):
         self._boot = self._sequence = 0
         self._own_heartbeats: deque[bytes] = deque(maxlen=256)  # their tags, since DDS returns our own packets
         self._neighbours: dict[int, int] = {}
-        self._round_trip_ns = 0
+        self._owed_receipts: dict[int, Teammate] = {}
+        self._round_trip_ns = self._recount_ns = 0
         # Timers run on the uptime, which does not go back when the clock is set.
         self._uptime_ns, self._last_now_ns = 0, 0
         self._heartbeat_ns = self._upkeep_ns = -NS_PER_S
@@ -81,7 +82,8 @@ class Comm(Component):
 
     def on_tick(self) -> None:
         now_ns = self._advance()
-        period_ns = _GREETING_PERIOD_NS if now_ns < self._greeting_until_ns else NS_PER_S
+        greeting_ns = min(max(_GREETING_PERIOD_NS, _GREETING_NS_PER_TEAMMATE * len(self._roster)), NS_PER_S)
+        period_ns = greeting_ns if now_ns < self._greeting_until_ns else NS_PER_S
         if now_ns - self._heartbeat_ns >= period_ns - _TICK_SLACK_NS:
             self._send_heartbeat()
         self._send_receipts()
@@ -89,7 +91,8 @@ class Comm(Component):
             self._resender.queue_overdue(self._roster.ids_in_reach(now_ns), now_ns)
         self._flush()
         is_upkeep = now_ns - self._upkeep_ns >= NS_PER_S - _TICK_SLACK_NS
-        self._announce_neighbours(even_unchanged=is_upkeep)
+        if is_upkeep or now_ns >= self._recount_ns:
+            self._announce_neighbours(even_unchanged=is_upkeep)
         if is_upkeep:
             self._keep_up()
 
@@ -133,9 +136,11 @@ class Comm(Component):
         self._own_heartbeats.append(self._send(Parcel(HEARTBEAT, 0, codec.encode(heartbeat))).tag)
 
     def _send_receipts(self) -> None:
-        for member in self._roster.members.values():
+        for member in list(self._owed_receipts.values()):
             if fragments := member.assembler.take_receipt():
                 self._send(Parcel(RECEIPT, member.id, codec.encode(Receipt(member.boot, np.array(fragments)))))
+            else:
+                del self._owed_receipts[member.id]
 
     # Receiving.
 
@@ -147,7 +152,7 @@ class Comm(Component):
         if teammate is None or not teammate.is_new(packet.sequence):
             return
         if not teammate.is_heard(now_ns):
-            self._greeting_until_ns = now_ns + _GREETING_NS
+            self._greeting_until_ns, self._recount_ns = now_ns + _GREETING_NS, now_ns
         teammate.last_heard_ns = now_ns
         if packet.channel == HEARTBEAT or self._roster.is_member(teammate):
             self._open(teammate, packet)
@@ -191,7 +196,7 @@ class Comm(Component):
             elif now_ns > teammate.aside_until_ns:
                 self._deliver(teammate, packet)
         except ImplausibleError as reason:
-            teammate.aside_until_ns = now_ns + _ASIDE_NS
+            teammate.aside_until_ns, self._recount_ns = now_ns + _ASIDE_NS, now_ns
             teammate.aside_reason = f"Drone {teammate.id} is set aside, because {reason}."
             teammate.plausibility.forget_states()
             self._faults.note("set aside", teammate.id, teammate.aside_reason, now_ns)
@@ -200,6 +205,8 @@ class Comm(Component):
             self._faults.note("bad message", teammate.id, text, now_ns)
 
     def _deliver(self, teammate: Teammate, packet: Packet) -> None:
+        if packet.parts:
+            self._owed_receipts[teammate.id] = teammate
         data = teammate.assembler.add(packet, self._uptime_ns) if packet.parts else packet.payload
         channel = CHANNELS.get(packet.channel)
         if data is None or channel is None:  # a later release may have more channels
@@ -215,10 +222,11 @@ class Comm(Component):
     def _on_heartbeat(self, teammate: Teammate, heartbeat: Heartbeat) -> None:
         now_ns = self._uptime_ns
         teammate.last_heartbeat = (heartbeat.clock_ns, self.now_ns)
-        ours = np.flatnonzero((heartbeat.teammates == self.drone_id) & (heartbeat.boots == self._boot))
-        if not len(ours):
+        answered = list(zip(heartbeat.teammates.tolist(), heartbeat.boots.tolist(), strict=True))
+        if (self.drone_id, self._boot) not in answered:
             return
-        asked_ns, heard_ns = int(heartbeat.asked_ns[ours[0]]), int(heartbeat.heard_ns[ours[0]])
+        row = answered.index((self.drone_id, self._boot))
+        asked_ns, heard_ns = int(heartbeat.asked_ns[row]), int(heartbeat.heard_ns[row])
         if not 0 <= self.now_ns - asked_ns <= _ANSWER_FRESH_NS:
             return
         before_ns = teammate.clock.offset_ns
@@ -250,6 +258,7 @@ class Comm(Component):
 
     def _announce_neighbours(self, even_unchanged: bool = False) -> None:
         before, now = self._neighbours, self._roster.neighbours(self._uptime_ns)
+        self._recount_ns = self._roster.next_change_ns(self._uptime_ns)
         if now == before and not even_unchanged:
             return
         self._neighbours = now

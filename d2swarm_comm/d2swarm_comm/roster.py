@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from operator import attrgetter
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from d2swarm_core.protocol import LOST_AFTER_NS, MAX_TEAMMATES
 _SEQUENCE_WINDOW = 2048
 _WINDOW_MASK = (1 << _SEQUENCE_WINDOW) - 1
 _HELD_PACKETS = 128
+_ANSWERS = 16  # in one heartbeat, besides those to newcomers; or it would grow with the swarm
+_NEWCOMER_ANSWERS = 3
 _STRANGER_KEPT_NS = 5 * LOST_AFTER_NS
 
 
@@ -27,6 +30,7 @@ class Teammate:
         self.aside_reason = ""
         self.replaced_ns: int | None = None  # when another life took its id
         self.last_heartbeat: tuple[int, int] | None = None  # when it was sent on its clock, and heard on ours
+        self.answers, self.answered_ns = 0, -1  # by our heartbeats: how many, and when the last
         self.held: deque[tuple[int, Packet]] = deque(maxlen=_HELD_PACKETS)
         self.clock, self.plausibility, self.assembler = ClockOffset(), PlausibilityCheck(), Assembler()
         self._newest_sequence, self._seen = 0, 0  # bit n of _seen: the packet n before the newest has come
@@ -59,6 +63,9 @@ class Roster:
     def __iter__(self) -> Iterator[Teammate]:
         yield from self.members.values()
         yield from self.strangers.values()
+
+    def __len__(self) -> int:
+        return len(self.members) + len(self.strangers)
 
     def find(self, drone_id: int, boot: int) -> Teammate | None:
         member = self.members.get(drone_id)
@@ -94,11 +101,22 @@ class Roster:
         """The boot of each member in reach."""
         return {member.id: member.boot for member in self.members.values() if member.is_in_reach(now_ns)}
 
+    def next_change_ns(self, now_ns: int) -> int:
+        """The soonest that time alone can change the neighbours."""
+        ends = [(it.last_heard_ns + LOST_AFTER_NS, it.aside_until_ns) for it in self.members.values()]
+        return min((t_ns for pair in ends for t_ns in pair if t_ns >= now_ns), default=now_ns + LOST_AFTER_NS)
+
     def ids_in_reach(self, now_ns: int) -> set[int]:
         return {teammate.id for teammate in self if teammate.is_in_reach(now_ns)}
 
     def heartbeat(self, clock_ns: int, now_ns: int) -> Heartbeat:
-        rows = [(it.id, it.boot, *it.last_heartbeat) for it in self if it.last_heartbeat and it.is_heard(now_ns)]
+        """It answers those that have waited longest, and all newcomers."""
+        heard = [it for it in self if it.last_heartbeat and it.is_heard(now_ns)]
+        rows = []
+        for rank, teammate in enumerate(sorted(heard, key=attrgetter("answered_ns"))):
+            if rank < _ANSWERS or teammate.answers < _NEWCOMER_ANSWERS:
+                teammate.answers, teammate.answered_ns = teammate.answers + 1, now_ns
+                rows.append((teammate.id, teammate.boot, *(teammate.last_heartbeat or ())))
         return Heartbeat(clock_ns, *np.array(rows, np.int64).reshape(-1, 4).T)
 
     def forget_old(self, now_ns: int) -> None:

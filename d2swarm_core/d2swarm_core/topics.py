@@ -1,5 +1,6 @@
 """Topics: the typed names over which components talk. Each is declared beside its message."""
 
+import functools
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Generic, TypeVar
@@ -43,10 +44,10 @@ class Channel(Generic[M]):
     def __post_init__(self) -> None:
         CHANNELS[self.name] = self
 
-    @property
+    @functools.cached_property
     def outgoing(self) -> Topic[M]:
         return Topic(f"radio/out/{self.name}", self.message_type)
 
-    @property
+    @functools.cached_property
     def incoming(self) -> Topic[M]:
         return Topic(f"radio/in/{self.name}", self.message_type)

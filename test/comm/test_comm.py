@@ -121,3 +121,12 @@ def test_a_state_is_small_on_the_wire():
     one = air.add(1)
     air.run(0.05, states=True)
     assert codec.decode(one.sent[-1], Packet).channel == "state" and len(one.sent[-1]) <= 200
+
+
+def test_a_large_swarm_meets_and_learns_its_clocks_with_heartbeats_of_bounded_size():
+    air = Air(loss=0.1)
+    drones = [air.add(k + 1, clock_s=3.0 * k) for k in range(24)]
+    air.run(1.5)
+    assert {len(drone.neighbours()) for drone in drones} == {23}
+    assert {len(drone.events("clock")) for drone in drones} == {23}
+    assert max(len(drone.sent[-1]) for drone in drones) < 450

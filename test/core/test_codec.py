@@ -8,7 +8,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from d2swarm_core import codec, lie, messages
-from d2swarm_core.codec.layout import DEFINITIONS, layout_of
+from d2swarm_core.codec.layout import DEFINITIONS, TYPESTORE, layout_of
 from d2swarm_core.messages.fields import PoseRows
 from d2swarm_core.messages.status import Event
 from d2swarm_core.messages.teammates import MapFrame, TeammatePoses
@@ -30,7 +30,7 @@ def example(message_type, size, rng):
             return {int: 1, float: 0.25, bool: True, str: "größe", bytes: bytes(range(size))}[hint]
         annotation = hint.__metadata__[0]
         if isinstance(annotation, PoseRows):
-            poses = lie.pose(Rotation.random(3, rng=rng).as_matrix(), rng.normal(size=(3, 3)))
+            poses = lie.pose(Rotation.from_quat(rng.normal(size=(3, 4))).as_matrix(), rng.normal(size=(3, 3)))
             return poses[:size] if annotation.count else poses[0]
         return rng.integers(0, 2, [size if isinstance(n, str) else n for n in annotation.sizes])
 
@@ -50,6 +50,10 @@ def test_dataclass_mirrors_its_definition_and_survives_the_wire(name):
     for size in (0, 3):
         sent = example(MESSAGE_TYPES[name], size, np.random.default_rng(size))
         received = codec.decode(codec.encode(sent), type(sent))
+        wire_name = layout_of(type(sent)).wire_name
+        wire = TYPESTORE.deserialize_cdr(codec.encode(sent), wire_name)
+        big_endian = codec.decode(TYPESTORE.serialize_cdr(wire, wire_name, little_endian=False), type(sent))
+        np.testing.assert_equal(vars(big_endian), vars(received))
         for field, value in vars(received).items():
             if not isinstance(value, np.ndarray):
                 assert value == getattr(sent, field)

@@ -4,13 +4,14 @@ Decoded arrays are fresh, writable and C-contiguous. Poses and float arrays of f
 arrays have the element type of the `.msg` file. A message may refuse values by raising ValueError in `__post_init__`.
 """
 
+import struct
 from typing import Any
 
 import numpy as np
-from rosbags.serde import SerdeError
 
 from d2swarm_core.codec import values
 from d2swarm_core.codec.layout import TYPESTORE, layout_of
+from d2swarm_core.codec.reader import read_fields
 from d2swarm_core.codec.values import DecodeError
 from d2swarm_core.topics import M
 
@@ -31,21 +32,11 @@ def encode(message: Any) -> bytes:
 
 def decode(data: bytes | memoryview, message_type: type[M], *, check_values: bool = True) -> M:
     """Raises DecodeError unless size and shapes are right and, with `check_values`, every number is finite."""
-    layout = layout_of(message_type)
     if len(data) > MAX_MESSAGE_BYTES:
         raise DecodeError(f"{message_type.__name__} has {len(data)} bytes, and the limit is {MAX_MESSAGE_BYTES}")
     try:
-        fields = list(layout.read_wire(TYPESTORE.deserialize_cdr(data, layout.wire_name)))
-        if check_values:
-            for index, name in layout.floats:
-                values.require_finite(fields[index], name)
-        sizes: dict[str, int] = {}
-        for array in layout.arrays:
-            fields[array.index] = array.restore(fields[array.index], sizes)
-        for index in layout.blobs:
-            fields[index] = fields[index].tobytes()
-        return message_type(*fields)
-    except (SerdeError, ValueError) as error:
+        return message_type(*read_fields(data, message_type, check_values))
+    except (struct.error, ValueError) as error:
         raise DecodeError(f"{message_type.__name__}: {error}") from error
 
 

@@ -44,10 +44,10 @@ class ArrayField:
             array = rows_from_poses(np.array(array, np.float64, order="C").reshape(-1, 4, 4))
         return np.asarray(array, self._wire_dtype).ravel()
 
-    def restore(self, flat: Array, sizes: dict[str, int]) -> Array:
+    def restore(self, flat: Array | tuple[Any, ...], sizes: dict[str, int]) -> Array:
         """Give the array its shape. `sizes` holds the named sizes that other fields have settled, and gains ours."""
         shape = self._shape(len(flat), sizes) if self.size_names else self.sizes
-        array = flat.astype(self._dtype)
+        array = np.array(flat, self._dtype)
         if not self.is_pose:
             return array if len(shape) == 1 else array.reshape(shape)
         poses, all_unit = poses_from_rows(array)
@@ -56,14 +56,24 @@ class ArrayField:
         return poses if self.size_names else poses[0]
 
     def _shape(self, count: int, sizes: dict[str, int]) -> list[int]:
-        unknown = [name for name in self.size_names if name not in sizes]
-        if unknown:
+        if len(self.sizes) == 1 and sizes.setdefault(self.sizes[0], count) == count:
+            return [count]
+        if unknown := [name for name in self.size_names if name not in sizes]:
             known = self.fixed_count * math.prod(sizes.get(name, 1) for name in self.size_names)
             sizes[unknown[0]] = round((count // max(known, 1)) ** (1 / len(unknown)))  # a root, for square matrices
         shape = [sizes.get(size, size) for size in self.sizes]
         if math.prod(shape) != count:
             raise DecodeError(f"{self.name} has {count} values, which do not fill the shape {tuple(shape)}")
         return shape
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Field:
+    name: str
+    element: str  # its type in the `.msg` file
+    count: int  # 0 where the length is open
+    is_float: bool
+    array: ArrayField | None  # None for a number, a string or bytes
 
 
 class Layout:
@@ -81,11 +91,11 @@ class Layout:
         wire_names = [name for name, _ in wire_fields]
         expected = [re.sub(r"(^|_)T_", r"\1pose_", name).lower() for name in names]
         self._require(wire_names == expected, f"its fields are {wire_names}, not {expected}")
-        self.read_message, self.read_wire = _reader(names), _reader(wire_names)
+        self.read_message = _reader(names)
 
         self.arrays: list[ArrayField] = []
         self.blobs: list[int] = []
-        self.floats: list[tuple[int, str]] = []
+        self.fields: list[Field] = []
         hints = typing.get_type_hints(message_type, include_extras=True)
         for index, (name, (_, (kind, detail))) in enumerate(zip(names, wire_fields, strict=True)):
             self._add_field(index, name, hints[name], kind, detail)
@@ -96,21 +106,25 @@ class Layout:
         (element_kind, base), length = detail if is_array else ((kind, detail), 0)
         self._require(element_kind == Nodetype.BASE, f"{name} is a nested message, and only flat ones are supported")
         element = base[0]
-        if element.startswith("float"):
-            self.floats.append((index, name))
+        array = None
         if not is_array:
             scalar = {"bool": bool, "string": str, "float32": float, "float64": float}.get(element, int)
             self._require(hint is scalar, f"{name} is {element}, not {hint}")
-            return
-        if hint is bytes:
+            length = int(element != "string")
+        elif hint is bytes:
             self._require((kind, element) == (Nodetype.SEQUENCE, "uint8"), f"{name} is bytes, so must be uint8[]")
             self.blobs.append(index)
-            return
+        else:
+            array = self._array_field(index, name, hint, element, kind, length)
+        self.fields.append(Field(name, element, length, element.startswith("float"), array))
+
+    def _array_field(self, index: int, name: str, hint: Any, element: str, kind: Nodetype, length: int) -> ArrayField:
         self._require(hasattr(hint, "__metadata__"), f"{name} is an array, and needs a Shape or PoseRows")
         array = ArrayField(index, name, hint.__metadata__[0], element)
         wanted = (Nodetype.SEQUENCE, length) if array.size_names else (Nodetype.ARRAY, array.fixed_count)
         self._require((kind, length) == wanted, f"the length of {name} does not suit the shape {array.sizes}")
         self.arrays.append(array)
+        return array
 
     def _order_arrays(self) -> None:
         """An array with two named sizes comes after those that settle one of them."""

@@ -15,13 +15,13 @@ class DecodeError(ValueError):
     """The bytes are not a valid message of the expected type."""
 
 
-def require_finite(value: float | Array, name: str) -> None:
-    if isinstance(value, float):
-        size = abs(value)
-    elif len(value) <= _FEW:
-        size = math.hypot(*value.tolist())
+def require_finite(numbers: tuple[float, ...] | Array, name: str) -> None:
+    if isinstance(numbers, tuple):
+        size = math.hypot(*numbers)
+    elif len(numbers) <= _FEW:
+        size = math.hypot(*numbers.tolist())
     else:
-        size = float(np.abs(value).max())
+        size = float(np.abs(numbers).max())
     if not size < _LARGEST:
         raise DecodeError(f"{name} holds {size}, which is not a usable number")
 
