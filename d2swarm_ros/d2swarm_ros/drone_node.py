@@ -10,7 +10,7 @@ from d2swarm_core.messages.status import EVENTS, Event, Level
 from d2swarm_ros.host import Host
 from d2swarm_ros.silence import SILENT_AFTER_S
 
-IDLE_S = 0.05
+IDLE_S = 0.1
 _STATUS_PERIOD_S = 1.0
 _REMINDER_S = 30.0
 _NO_CLOCK = "Waiting for /clock, since use_sim_time is set. Play the bag with --clock."

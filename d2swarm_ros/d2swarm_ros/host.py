@@ -144,8 +144,6 @@ class Host:
             for service in self._services:
                 self.guarded(_answer, service)
             self._is_serving = False
-        if self._take_urgent():
-            return
         for _, listener, message, info in sorted(self._take_all(), key=itemgetter(0)):
             listener.note(info)
             self.guarded(listener.handler, message)
@@ -197,29 +195,25 @@ class Host:
         self._wait_set.wait(round(max(timeout_s, 0.0) * NS_PER_S))
         return self._watches_all and bool(self._wait_set.get_ready_entities("service"))
 
-    def _take_urgent(self) -> bool:
-        """True if that was all to do for now. The other topics are read whenever services are."""
-        urgent = [listener for listener in self._listeners if listener.is_urgent]
-        if not urgent or self._watches_all or self._wait_set is None:
-            return False
-        ready = self._wait_set.get_ready_entities
-        if ready("subscription") != [it.subscription.handle.pointer for it in urgent] or ready("guard_condition"):
-            return False
-        for listener in urgent:
-            while taken := listener.take():
-                listener.note(taken[1])
-                self.guarded(listener.handler, taken[0])
-        return True
-
     def _take_all(self) -> list[tuple[int, Listener, Any, dict[str, Any]]]:
-        """Until a pass finds nothing, so that nothing earlier is left on another topic."""
+        """Asking an empty subscription costs as much as taking a message, so the wait says which to begin with.
+
+        Once there is a message, all are asked until none has more, so that nothing earlier is left on another topic.
+        """
+        ready = self._wait_set.get_ready_entities("subscription") if self._wait_set else ()
+        listeners = [it for it in self._listeners if it.handle_id in ready]
+        is_urgent = not self._watches_all and len(listeners) == 1 and listeners[0].is_urgent
+        if is_urgent and not (self._bus and self._wait_set.get_ready_entities("guard_condition")):
+            taken = listeners[0].take()  # if there is another, the next wait ends at once
+            return [(0, listeners[0], *taken)] if taken else []
+        listeners += [it for it in self._listeners if not (it.wakes and it.subscription)]
         inbox: list[tuple[int, Listener, Any, dict[str, Any]]] = []
-        count = -1
-        while count < len(inbox) <= 1000:
+        while listeners:
             count = len(inbox)
-            for listener in self._listeners:
+            for listener in listeners:
                 while taken := listener.take():
                     inbox.append((taken[1]["source_timestamp"], listener, *taken))
+            listeners = self._listeners if count < len(inbox) <= 1000 else []
         for clock in self._clocks:
             while taken := clock.handle.take_message(clock.msg_type, False):
                 clock.callback(taken[0])

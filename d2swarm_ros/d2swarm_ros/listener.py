@@ -16,6 +16,7 @@ class Listener:
 
     def __init__(self, node: Any, subscription: Any, handler: Callable[[Any], None]) -> None:
         self.node, self.subscription, self.handler = node, subscription, handler
+        self.handle_id = subscription.handle.pointer if subscription else None  # as a wait set names it
         self.wakes = True  # False leaves its messages queued until something else wakes the node
         self.is_urgent = False  # True hands a message on before the other topics are even looked at
         self.heard_s = time.monotonic()

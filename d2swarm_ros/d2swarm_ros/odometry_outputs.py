@@ -21,7 +21,7 @@ from d2swarm_core.settings.inputs import InputSettings
 from d2swarm_core.topics import Topic
 from d2swarm_io.calibration.ros import TransformTree
 from d2swarm_io.streams.faults import Faults
-from d2swarm_io.streams.imu import ImuGuard, imu_sample
+from d2swarm_io.streams.imu import ImuGuard
 from d2swarm_ros import body, imu_rate, standard, wire
 from d2swarm_ros.autopilot.estimates import EstimateStream
 from d2swarm_ros.autopilot.topics import AutopilotOutputs
@@ -138,12 +138,11 @@ class OdometryOutputs:
             self._warn(warning)
 
     def _on_imu(self, data: bytes) -> None:
-        message = standard.read(data, "sensor_msgs/msg/Imu")
         if self.T_imu_body is None:
-            self._imu_frame = message.header.frame_id or "(none)"
+            self._imu_frame = standard.read(data, "sensor_msgs/msg/Imu").header.frame_id or "(none)"
             if (T_body_imu := self._tree.lookup(self._settings.body.frame, self._imu_frame)) is not None:
                 self._mount(lie.inverse(T_body_imu))
-        samples = self._imu_guard.add(*imu_sample(message))
+        samples = self._imu_guard.add(*standard.imu_sample(data))
         if self._estimates and self.autopilot and self._setup:
             for estimate in filter(None, map(self._estimates.add, samples)):
                 self.autopilot.send(estimate, self._setup.clock_offset_ns)

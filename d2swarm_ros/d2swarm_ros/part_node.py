@@ -29,6 +29,7 @@ from d2swarm_ros.listener import Listener, LocalListener
 
 Builder = Callable[[Rig], Component]
 _TICK_NS = NS_PER_S // 20
+_TICK_WAITS_NS = _TICK_NS * 9 // 10
 STARTING = threading.RLock()  # nodes in one process start in turn: libraries cannot be imported side by side
 
 
@@ -47,13 +48,14 @@ class PartNode(DroneNode):
         host.listen(FINISH_REQUESTS, self._on_finish_request)
 
     def work(self) -> float:
+        """A tick that is due waits a while for a message to wake the node, so most need no wake-up of their own."""
         if self._setup_is_new:
             self._take_setup()
         if self.component and self.host.clock_ns() and self._advance() >= self._tick_ns:
-            self._tick_ns = max(self._tick_ns + _TICK_NS, self._now_ns + _TICK_NS // 2)
+            self._tick_ns = max(self._tick_ns + _TICK_NS, self._now_ns + _TICK_NS - _TICK_WAITS_NS)
             self.host.guarded(self._call, self.component.tick, self._now_ns)
-        until_tick_s = (self._tick_ns - self._now_ns) / NS_PER_S
-        return min(max(until_tick_s, IDLE_S / 4), IDLE_S) if self._tick_ns else IDLE_S  # a simulated clock may stand
+        until_tick_s = (self._tick_ns + _TICK_WAITS_NS - self._now_ns) / NS_PER_S
+        return min(until_tick_s, IDLE_S) if self._tick_ns and until_tick_s > 0 else IDLE_S
 
     def stop(self) -> None:
         self._finish()

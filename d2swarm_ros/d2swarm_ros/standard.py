@@ -1,5 +1,6 @@
 """ROS 2's standard messages, made and read with rosbags."""
 
+import struct
 from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -9,12 +10,17 @@ from rosbags.typesys import Stores, get_typestore
 
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.codec.values import rows_from_poses
+from d2swarm_io.streams import imu as imu_streams
+from d2swarm_io.streams.imu import Sample
 from d2swarm_ros.body import Motion
 
 _STORE = get_typestore(Stores.ROS2_JAZZY)
 _POSITION_FIRST = np.ix_(*2 * ([3, 4, 5, 0, 1, 2],))  # ROS orders a covariance the other way round
 _UNKNOWN = np.array([-1.0, *8 * [0.0]])
 _FLOAT32 = 7
+# A sensor_msgs/Imu in CDR: the stamp and the length of frame_id, and after that text, among covariances, the readings.
+_IMU_HEAD, _IMU_READINGS = struct.Struct("<4xiII"), struct.Struct("<104x3d72x3d")
+_LITTLE_ENDIAN = 1
 
 # rosbags reads a message by its attributes alone.
 _Fields = SimpleNamespace
@@ -28,6 +34,14 @@ def prepare(*type_names: str) -> None:
 
 def read(data: bytes, type_name: str) -> Any:
     return _STORE.deserialize_cdr(data, type_name)
+
+
+def imu_sample(data: bytes) -> Sample:
+    """Of a sensor_msgs/Imu. Hundreds come each second, so nothing else is read."""
+    if data[1] != _LITTLE_ENDIAN:
+        return imu_streams.imu_sample(read(data, "sensor_msgs/msg/Imu"))
+    seconds, nanoseconds, length = _IMU_HEAD.unpack_from(data)
+    return seconds * NS_PER_S + nanoseconds, _IMU_READINGS.unpack_from(data, 4 + (12 + length + 7) // 8 * 8)
 
 
 def header(t_ns: int, frame: str) -> Any:

@@ -37,6 +37,9 @@ def supervise(jobs: Mapping[str, Job]) -> bool:
     context = multiprocessing.get_context("fork")
     running: list[BaseProcess] = []
     try:
+        if len(jobs) == 1:  # a composed drone, whose memory a fork would only copy
+            next(iter(jobs.values()))(lambda: bool(signals))
+            return False
         for name, job in jobs.items():
             running.append(context.Process(target=_run_job, args=(job, os.getpid()), name=name))
             running[-1].start()

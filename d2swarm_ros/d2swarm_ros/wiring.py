@@ -27,6 +27,7 @@ from d2swarm_io.recordings.bag_source import decode_cloud
 from d2swarm_io.saved_map import hand_over
 from d2swarm_io.streams.clouds import CloudDecoder
 from d2swarm_ros import body, discovery, player
+from d2swarm_ros.allocator import keep_freed_memory
 from d2swarm_ros.autopilot.replayed import recorded_mounting
 from d2swarm_ros.composed import NodeThreads
 from d2swarm_ros.drone_node import DroneNode
@@ -60,6 +61,7 @@ def run_planned(plan: NodePlan, settings: Settings, use_sim_time: bool, is_orpha
 
 
 def _run(ros_node: Node, plan: NodePlan, settings: Settings, is_orphan: Callable[[], bool] = lambda: False) -> None:
+    keep_freed_memory()
     bus = Bus() if plan.part == COMPOSED else None
     own = dataclasses.replace(plan, part=OUTPUTS) if bus else plan
     host = Host(ros_node, own.part, bus)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from rosbags.typesys import Stores, get_typestore
 from scipy.spatial.transform import Rotation
 
 from d2swarm_core.messages.odometry import Odometry
@@ -43,3 +44,12 @@ def test_it_follows_a_flight_from_each_late_state_for_one_second(frame):
         np.testing.assert_allclose(xyz(twist.angular), exact.gyro[k], atol=1e-9)
         grown = 7 * ((t_ns - then_ns) / 1e9) ** 2
         np.testing.assert_allclose(message.pose.covariance[::7], [4 + grown, 5 + grown, 6 + grown, 1, 2, 3])
+
+
+@pytest.mark.parametrize("is_little_endian", [True, False])
+def test_a_sample_is_read_from_its_bytes_whatever_the_length_of_its_frames_name(is_little_endian):
+    store, kind = get_typestore(Stores.ROS2_HUMBLE), "sensor_msgs/msg/Imu"
+    for length in range(18):
+        message = standard.read(standard.imu(standard.header(5_000_000_007, "f" * length), (1, 2, 3), (4, 5, 6)), kind)
+        data = bytes(store.serialize_cdr(message, kind, little_endian=is_little_endian))
+        assert standard.imu_sample(data) == (5_000_000_007, (1, 2, 3, 4, 5, 6))
