@@ -9,3 +9,7 @@ def lio() -> None:
 
 def places() -> None:
     run_node("places", estimator="lio")
+
+
+def scans() -> None:
+    run_node("scans", estimator="livo")

@@ -103,7 +103,8 @@ def estimator_for(settings: Settings, calib: Path | None, wanted: str | None = N
     """Of a live drone. Without a calibration, its rig is not known before it starts."""
     if calib:
         return choose_estimator(read_calibration(calib).rig, wanted)
-    return wanted or ("lio" if settings.inputs.lidar_topic and not settings.inputs.camera_topics else "admm")
+    with_lidar = "livo" if settings.inputs.camera_topics else "lio"
+    return wanted or (with_lidar if settings.inputs.lidar_topic else "admm")
 
 
 def node_names(estimator: str, solo: bool, settings: Settings, composed: bool = False) -> list[str]:

@@ -2,7 +2,7 @@
 
 import os
 
-_NICENESS = {"outputs": 0, "comm": 8, "places": 13, "pgo": 19, "packets": 19, "dense": 19}
+_NICENESS = {"outputs": 0, "comm": 8, "places": 13, "scans": 13, "pgo": 19, "packets": 19, "dense": 19}
 _ODOMETRY_NICENESS = 4
 
 

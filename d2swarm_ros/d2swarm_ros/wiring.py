@@ -23,9 +23,7 @@ from d2swarm_core.settings.inputs import InputSettings
 from d2swarm_core.settings.ros import RosSettings
 from d2swarm_io.calibration import Calibration
 from d2swarm_io.recordings import open_recording
-from d2swarm_io.recordings.bag_source import decode_cloud
 from d2swarm_io.saved_map import hand_over
-from d2swarm_io.streams.clouds import CloudDecoder
 from d2swarm_ros import body, discovery, player
 from d2swarm_ros.allocator import keep_freed_memory
 from d2swarm_ros.autopilot.replayed import recorded_mounting
@@ -39,7 +37,7 @@ from d2swarm_ros.part_node import PartNode, RadioNode
 from d2swarm_ros.plan import COMPOSED, OUTPUTS, NodePlan, choose_dds_profile, node_names, read_calibration
 from d2swarm_ros.priority import give_way
 from d2swarm_ros.run_sink import RunFolderSink
-from d2swarm_ros.sensor_node import CloudReader, SensorNode
+from d2swarm_ros.sensor_node import SensorNode
 
 
 def run_from_arguments(arguments: Sequence[str], part: str | None, defaults: Mapping[str, Any]) -> None:
@@ -111,8 +109,9 @@ def _build(host: Host, plan: NodePlan, settings: Settings) -> DroneNode:
     calib = Path(plan.calib) if plan.calib else None
     reads_recording = plan.recording and plan.part in (names[0], OUTPUTS)
     recording = open_recording(plan.recording, calib, settings, plan.estimator) if reads_recording else None
-    # The player has applied the input settings already.
-    inputs: InputSettings = player.inputs(plan.namespace, recording.rig) if recording else settings.inputs
+    inputs: InputSettings = settings.inputs
+    if recording:  # the player has applied the other input settings already
+        inputs = player.inputs(plan.namespace, recording.rig).model_copy(update={"checks": inputs.checks})
     if plan.part == OUTPUTS:
         changes: dict[str, Any] = {"inputs": inputs}
         if recording:
@@ -138,8 +137,4 @@ def _build(host: Host, plan: NodePlan, settings: Settings) -> DroneNode:
         calibration = dataclasses.replace(recording.calibration, imu_correction=None, warnings=())
     elif calib:
         calibration = read_calibration(calib)
-    return SensorNode(host, build, inputs, calibration, _cloud_reader)
-
-
-def _cloud_reader(time_offset_s: float) -> CloudReader:
-    return functools.partial(decode_cloud, CloudDecoder(time_offset_s))
+    return SensorNode(host, build, inputs, calibration, estimator=plan.estimator)

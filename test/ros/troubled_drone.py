@@ -7,10 +7,10 @@ from d2swarm_ros.interfaces import require_ros
 
 
 def main():
-    from d2swarm_core.protocol import HEARTBEAT, Parcel, Seal
     from sensor_msgs.msg import Imu
 
     from d2swarm_core.messages.radio import PACKETS
+    from d2swarm_core.protocol import HEARTBEAT, Parcel, Seal
     from d2swarm_ros import standard, wire
     from d2swarm_ros.host import Host, start_node
 
