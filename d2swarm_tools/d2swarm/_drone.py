@@ -22,7 +22,7 @@ from d2swarm_core.messages.status import EVENTS, Level
 from d2swarm_core.messages.teammates import MAP_FRAME
 from d2swarm_core.settings.loading import load_settings
 from d2swarm_core.topics import Topic
-from d2swarm_io.calibration import load_rig
+from d2swarm_io.calibration import load_calibration, require_extrinsics
 from d2swarm_io.saved_map import hand_over
 from d2swarm_io.streams.faults import Faults
 from d2swarm_io.streams.imu import ImuGuard, imu_batch
@@ -61,11 +61,15 @@ class Drone:
         config: str | Path | None = None,
         settings: Mapping[str, Any] | None = None,
     ) -> None:
-        self._rig, chosen = load_rig(Path(calibration)), load_settings(Path(config) if config else None, (), settings)
+        self._calibration = require_extrinsics(load_calibration(Path(calibration)), Path(calibration))
+        self._rig, chosen = self._calibration.rig, load_settings(Path(config) if config else None, (), settings)
+        for text in self._calibration.warnings:
+            _LOG.warning(text)
         wanted = parts(choose_estimator(self._rig, estimator), solo=True, settings=chosen)
         self._components = [hand_over(part.build(1, self._rig, chosen)) for part in wanted]
         self._faults, self._threads = Faults(), ThreadpoolController()
-        self._imu, self._frames = ImuGuard(chosen.inputs, self._faults), StampGuard[Any]("frames", self._faults)
+        self._imu = ImuGuard(chosen.inputs, self._faults, self._calibration.imu_correction)
+        self._frames, self._scans = StampGuard[Images]("frames", self._faults), StampGuard[Scan]("scans", self._faults)
         self._now_ns = self._tick_ns = 0
         self._T_map_odom = np.eye(4)
         self._health = Health(0, HealthState.LOST, reason="The estimator has not judged its health yet.")
@@ -98,8 +102,9 @@ class Drone:
         valid = np.isfinite(xyz).all(axis=1) & np.isfinite(times)
         last_s = float(times[valid].max()) if valid.any() else 0.0
         columns = xyz[valid], times[valid] - last_s, np.zeros(np.count_nonzero(valid))
-        scan = Scan(_stamp(t_ns) + round(last_s * NS_PER_S), *(column.astype(np.float32) for column in columns))
-        return self._feed(SCANS, self._frames.add(scan.t_ns, scan))
+        end_ns = _stamp(t_ns) + round((last_s + self._calibration.lidar_time_offset_s) * NS_PER_S)
+        scan = Scan(end_ns, *(column.astype(np.float32) for column in columns))
+        return self._feed(SCANS, self._scans.add(scan.t_ns, scan))
 
     def waiting_for(self) -> list[str]:
         """Why there are no states yet, in sentences."""

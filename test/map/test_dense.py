@@ -40,7 +40,7 @@ def circling(t):
 
 
 def fly_lidar(dense, start_s, seconds, drift=None):
-    """Circle in BOX, turning at 1 rad/s. Odometry is off by `drift`. Returns the true keyframe poses by id."""
+    """Circle in BOX at 1 rad/s. Odometry is off by `drift`, and by 1 ms. Returns the true keyframe poses by id."""
     rng, truth, drift = np.random.default_rng(start_s), {}, np.eye(4) if drift is None else drift
     for t in start_s + np.arange(0, seconds, 0.2):
         t_ns, offsets = round(t * NS_PER_S), np.linspace(-0.2, 0, 40)
@@ -51,7 +51,9 @@ def fly_lidar(dense, start_s, seconds, drift=None):
         points = (rays * rng.normal(ranges, 0.02)[..., None]).reshape(-1, 3).astype(np.float32)
         truth[t_ns], T = circling(t), drift @ circling(t)
         dense.receive(KEYFRAMES, keyframe(t_ns, T), t_ns)
-        dense.receive(ODOMETRY, Odometry(t_ns, 1, T, *[ZERO] * 5, np.eye(6), np.eye(3)), t_ns)
+        dense.receive(
+            ODOMETRY, Odometry(t_ns + rng.integers(-(10**6), 10**6), 1, T, *[ZERO] * 5, np.eye(6), np.eye(3)), t_ns
+        )
         dense.receive(SCANS, Scan(t_ns, points, offsets.repeat(100), np.zeros(len(points))), t_ns)
     return truth
 
@@ -101,6 +103,13 @@ def test_submaps_move_with_a_loop_closure():
     assert np.linalg.norm(np.cross(b - a, c - a), axis=1).sum() / 2 == pytest.approx(
         98, rel=0.2
     )  # each wall once: the box has 98 m²
+
+
+def test_a_drone_with_cameras_too_maps_by_its_lidar():
+    dense = DenseMap(1, replace(stereo_rig(), T_imu_lidar=LIDAR.T_imu_lidar), Settings())
+    fly_lidar(dense, 100, 3)
+    distances = distances_to_boxes(mesh(dense).vertices[:, :3], BOX)
+    assert len(distances) > 3000 and np.mean(distances < 0.05) > 0.97
 
 
 def test_memory_grows_with_the_surface_and_not_with_time():

@@ -27,6 +27,8 @@ _CAMERA_VOXEL_M, _LIDAR_VOXEL_M = 0.05, 0.1
 _CLOSE_UP = 4  # cameras see near things this much finer, in a second layer
 _DEPTH_PERIOD_NS = 190_000_000
 _STALE_NS = NS_PER_S  # input that has waited this long is skipped, so that a slow computer does not fall behind
+_LARGEST_OFFSET_NS = NS_PER_S // 20
+_SCANS_MISSED_NS = NS_PER_S  # a drone with both maps by its cameras only after this long without a scan
 _SURFACE_PERIOD_NS = 5 * NS_PER_S
 _RECTIFY_PERIOD_NS = 5 * NS_PER_S  # rectifying anew costs about as much as one keyframe
 
@@ -36,29 +38,29 @@ class DenseMap(Component):
 
     def __init__(self, drone_id: int, rig: Rig, settings: Settings) -> None:
         super().__init__(drone_id, rig, settings)
-        self._pairs = depth.stereo_pairs(rig)
-        if not self._pairs and rig.T_imu_lidar is None:
+        self._pairs, has_lidar = depth.stereo_pairs(rig), rig.T_imu_lidar is not None
+        if not (self._pairs or has_lidar):
             raise InputError(
                 f"The dense map needs a LiDAR, or two cameras that share a view, and uav{drone_id} has neither. "
                 "Leave out --dense."
             )
-        self._voxel_m = settings.dense.voxel_m or (_CAMERA_VOXEL_M if self._pairs else _LIDAR_VOXEL_M)
-        self.layers = [Submaps(self._voxel_m), *([Submaps(self._voxel_m / _CLOSE_UP)] if self._pairs else [])]
+        self._voxel_m = settings.dense.voxel_m or (_LIDAR_VOXEL_M if has_lidar else _CAMERA_VOXEL_M)
+        self.layers = [Submaps(self._voxel_m), *([] if has_lidar else [Submaps(self._voxel_m / _CLOSE_UP)])]
         self._exchange = Exchange(self, self.layers[0])
         self._map = MapFrame(0, 0, np.eye(4), 0.0)
         # Data and its pose come from different nodes, in either order.
         self._images: deque[Images] = deque(maxlen=4)
         self._scans: deque[Scan] = deque(maxlen=4)
-        self._states: deque[Odometry] = deque(maxlen=2)
+        self._states: deque[Odometry] = deque(maxlen=16)
         self._keyframe: Keyframe | None = None
-        self._depth_ns = self._surface_ns = self._rectify_ns = 0
+        self._depth_ns = self._surface_ns = self._rectify_ns = self._scanned_ns = 0
         self.subscribe(KEYFRAMES, self._on_keyframe)
         self.subscribe(MAP_FRAME, self._on_map_frame)
         self.subscribe(TRAJECTORIES, self._on_trajectory)
         if self._pairs:
             self.subscribe(KEYFRAME_IMAGES, self._on_images)
             self.subscribe(CAMERA_REFINEMENT, self._on_refinement)
-        else:
+        if has_lidar:
             self.subscribe(SCANS, self._on_scan)
             self.subscribe(ODOMETRY, self._on_odometry)
 
@@ -79,11 +81,11 @@ class DenseMap(Component):
 
     def _on_scan(self, scan: Scan) -> None:
         self._scans.append(scan)
-        self._fuse_scan()
+        self._fuse_scans()
 
     def _on_odometry(self, odometry: Odometry) -> None:
         self._states.append(odometry)
-        self._fuse_scan()
+        self._fuse_scans()
 
     def _on_map_frame(self, frame: MapFrame) -> None:
         self._map = frame
@@ -96,7 +98,9 @@ class DenseMap(Component):
     def _fuse_images(self) -> None:
         keyframe = self._keyframe
         images = next((each.images for each in self._images if keyframe and each.t_ns == keyframe.id), None)
-        if keyframe is not None and images is not None and self._take_turn(keyframe.id):
+        if keyframe is None or images is None or keyframe.id < self._scanned_ns + _SCANS_MISSED_NS:
+            return
+        if self._take_turn(keyframe.id):
             for pair in self._pairs:
                 left, right = (images[index] for index in pair.indices)
                 if left is not None and right is not None:
@@ -104,13 +108,19 @@ class DenseMap(Component):
                     for layer, points in zip(self.layers, measured, strict=True):
                         layer.add(points, keyframe.T_odom_imu)
 
-    def _fuse_scan(self) -> None:
-        if len(self._states) < 2 or self._states[0].session != self._states[1].session or self.rig.T_imu_lidar is None:
-            return
-        before, after = self._states
-        for scan in self._scans:
-            if scan.t_ns == after.t_ns and self._take_turn(scan.t_ns):
+    def _fuse_scans(self) -> None:
+        """A scan's state is the nearest in time: the estimator may have refined the LiDAR's time offset."""
+        while self._scans and self._states and self._scans[0].t_ns <= self._states[-1].t_ns:
+            scan = self._scans.popleft()
+            after = min(self._states, key=lambda state: abs(state.t_ns - scan.t_ns))
+            if abs(after.t_ns - scan.t_ns) > _LARGEST_OFFSET_NS or self.rig.T_imu_lidar is None:
+                continue
+            start_ns = after.t_ns + float(scan.offsets_s.min(initial=0.0)) * NS_PER_S
+            earlier = [state for state in self._states if state.session == after.session and state.t_ns < after.t_ns]
+            if earlier and self._take_turn(scan.t_ns):
+                before = min(earlier, key=lambda state: abs(state.t_ns - start_ns))
                 self.layers[0].add(depth.scan_surfels(scan, before, after, self.rig.T_imu_lidar), np.eye(4))
+                self._scanned_ns = scan.t_ns
 
     def _take_turn(self, t_ns: int) -> bool:
         if t_ns < self._depth_ns or self.now_ns - t_ns > _STALE_NS:
