@@ -10,7 +10,7 @@ from d2swarm_core.topics import Topic
 
 STARTING = 3  # after the values of HealthState: it has had no pose yet
 MAX_REASON_BYTES = 120
-MAX_PATH_POINTS = 16
+MAX_PATH_POINTS = 13
 _LATEST_NS = 1 << 62
 
 
