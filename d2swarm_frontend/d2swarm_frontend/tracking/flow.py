@@ -5,9 +5,11 @@ import numpy as np
 from d2swarm_core.arrays import Array
 from d2swarm_core.lenses import Lens
 from d2swarm_core.rig import Camera
+from d2swarm_estimation.tables import joined
 from d2swarm_frontend.tracking import patches, templates
-from d2swarm_frontend.tracking.corners import CornerDetector, VisibleArea
+from d2swarm_frontend.tracking.corners import CornerDetector
 from d2swarm_frontend.tracking.patches import Pyramid
+from d2swarm_frontend.tracking.visibility import AirframeFinder, VisibleArea
 
 _MIN_CORRELATION, _MAX_DISTORTION = 0.75, 2.0  # past these a track is lost
 _FRESH_CORRELATION, _FRESH_DISTORTION = 0.9, 1.4  # past these its template is cut anew
@@ -17,6 +19,7 @@ _FEATURE = np.dtype(
         ("id", np.int64),
         ("template", np.int64),  # a row of FlowTracker.templates
         ("warp", float, (2, 3)),
+        ("flow", float, 2),  # in the last frame, beyond what the rotation explains
         ("correlation", float),
         ("bearing", float, 3),
         ("keyframe_bearing", float, 3),
@@ -45,6 +48,7 @@ def is_sound(correlations: Array, warps: Array, area: VisibleArea) -> Array:
 class FlowTracker:
     def __init__(self, camera: Camera, area: VisibleArea, wanted: int) -> None:
         self.camera, self._area, self._detector = camera, area, CornerDetector(area, wanted)
+        self._airframe = AirframeFinder(area)
         self.features = np.zeros(0, _FEATURE)
         self.templates = np.zeros((wanted, *templates.TEMPLATE_SHAPE), np.float32)
         self.pyramid: Pyramid = ()
@@ -55,31 +59,41 @@ class FlowTracker:
 
     def track(self, pyramid: Pyramid, R_now_before: Array) -> None:
         """Move every feature into the new image, starting from where the IMU's rotation puts it."""
-        if len(self.features):
-            lens, R_imu_camera = self.camera.lens, self.camera.T_imu_camera[:3, :3]
-            guesses, shapes = local_shapes(lens, self.pixels, R_imu_camera.T @ R_now_before @ R_imu_camera, lens)
-            in_view = self._area.contains(guesses) & np.isfinite(shapes).all(axis=(1, 2))
-            self.features, guesses, shapes = self.features[in_view], guesses[in_view], shapes[in_view]
-            warps = shapes @ self.features["warp"]
-            top = patches.LEVELS - 1
-            warps[:, :, 2] = patches.follow(self.pyramid, pyramid, self.pixels, inverted(shapes), guesses, top)
-            correlations = templates.align(pyramid[0], self.templates, self.features["template"].copy(), warps)
-            self.features["warp"], self.features["correlation"] = warps, correlations
-            self.features = self.features[is_sound(correlations, warps, self._area)]
+        if len(features := self.features):
+            lens, R_imu_camera, pixels = self.camera.lens, self.camera.T_imu_camera[:3, :3], self.pixels
+            turned, shapes = local_shapes(lens, pixels, R_imu_camera.T @ R_now_before @ R_imu_camera, lens)
+            guesses = turned + features["flow"]
+            rows = np.flatnonzero(self._area.contains(guesses) & np.isfinite(shapes).all(axis=(1, 2)))
+            features, shapes = features.take(rows), shapes[rows]
+            warps, top = shapes @ features["warp"], patches.LEVELS - 1
+            warps[:, :, 2] = patches.follow(self.pyramid, pyramid, pixels[rows], inverted(shapes), guesses[rows], top)
+            correlations = templates.align(pyramid[0], self.templates, features["template"].copy(), warps)
+            features["warp"], features["correlation"], features["flow"] = (
+                warps,
+                correlations,
+                warps[:, :, 2] - turned[rows],
+            )
+            is_kept = is_sound(correlations, warps, self._area)
+            self._airframe.add(pyramid[2], R_now_before, (warps[:, :, 2] - pixels[rows])[is_kept])
+            self.features = features.compress(is_kept)
             self.features["bearing"] = lens.unproject(self.pixels)
         self.pyramid = pyramid
 
-    def lose_all(self) -> None:
-        self.features = self.features[:0]
+    def keep_oldest(self, count: int) -> None:
+        self.features = self.features[:count]
 
-    def replenish(self, first_id: int) -> int:
+    def replenish(self, first_id: int, wanted: int) -> int:
         """On a keyframe: start new tracks, and renew worn templates. Returns the number started."""
-        pixels = self._detector.detect(self.pyramid, self.pixels)
+        pixels = self._detector.detect(self.pyramid, self.pixels, wanted)
         born = np.zeros(len(pixels), _FEATURE)
         born["id"], born["inverse_depth"] = first_id + np.arange(len(born)), np.nan
-        born["template"] = np.setdiff1d(np.arange(len(self.templates)), self.features["template"])[: len(born)]
+        born["template"] = np.flatnonzero(np.bincount(self.features["template"], minlength=len(self.templates)) == 0)[
+            : len(born)
+        ]
+        if len(self.features):
+            born["flow"] = self.features["flow"].mean(axis=0)
         born["warp"][:, :, 2], born["bearing"] = pixels, self.camera.lens.unproject(pixels)
-        self.features = features = np.concatenate([self.features, born])
+        self.features = features = joined(self.features, born)
         worn = (features["correlation"] < _FRESH_CORRELATION) | (
             templates.distortion(features["warp"]) > _FRESH_DISTORTION
         )

@@ -5,6 +5,7 @@ A *pyramid* is a tuple of 8-bit images, each half the size of the one before.
 """
 
 import math
+from typing import Any
 
 import cv2
 import numpy as np
@@ -16,6 +17,7 @@ Grid = tuple[Array, Array]  # x and y offsets from a patch's centre, and room fo
 LEVELS = 4
 COARSE_SIDE = 9
 COARSE_AREA = COARSE_SIDE**2
+_SURE_CORRELATION = 0.9
 _FLAT_VARIANCE = 1e-3
 
 
@@ -27,7 +29,8 @@ def build_pyramid(image: Array) -> Pyramid:
 
 
 @kernel
-def square(side: int) -> Grid:
+def square(side: Any) -> Grid:
+    """Give the side as np.int64: numba would compile this anew for each literal."""
     offsets = np.empty((2, side * side), np.float32)
     for n in range(side * side):
         offsets[0, n], offsets[1, n] = n % side - side // 2, n // side - side // 2
@@ -123,35 +126,44 @@ def _place(warp: Array, shape: Array, x: float, y: float, level: int) -> None:
 
 @kernel
 def follow(source: Pyramid, target: Pyramid, pixels: Array, shapes: Array, guesses: Array, top: int) -> Array:
-    """Lucas-Kanade from pyramid level `top` down to 1: where each source pixel is in the target, to about a pixel.
+    """Lucas-Kanade down to pyramid level 1: where each source pixel is in the target, to about a pixel.
 
-    `shapes` (n, 2, 2) map an offset in the target to the same offset in the source.
+    `shapes` (n, 2, 2) map an offset in the target to the same offset in the source. Most guesses are near, so level 1
+    is tried first, and the levels from `top` down only where that fails.
     """
     found, warp, upright = guesses.copy(), np.empty((2, 3)), np.eye(2)
     bordered, scratch = np.empty((COARSE_SIDE + 2) ** 2, np.float32), np.empty((4, COARSE_AREA), np.float32)
     values, along_x, along_y, patch = scratch[0], scratch[1], scratch[2], scratch[3]
-    grid, wide_grid = square(COARSE_SIDE), square(COARSE_SIDE + 2)
-    for level in range(top, 0, -1):
-        before, after = source[level], target[level]
-        for n in range(len(pixels)):
+    grid, wide_grid = square(np.int64(COARSE_SIDE)), square(np.int64(COARSE_SIDE + 2))
+    for n in range(len(pixels)):
+        for attempt in range(top + 1 if top > 1 else 1):
+            is_shortcut = (attempt == 0) & (top > 1)
+            level = top + 1 - attempt if attempt else 1
+            after = target[level]
             _place(warp, shapes[n], pixels[n, 0], pixels[n, 1], level)
-            sample(before, warp, wide_grid, bordered)
+            sample(source[level], warp, wide_grid, bordered)
             split_gradients(bordered, COARSE_SIDE, values, along_x, along_y)
             ignore_exposure(along_x, values)
             ignore_exposure(along_y, values)
             xx, xy, yy = dot(along_x, along_x) + 0.01, dot(along_x, along_y), dot(along_y, along_y) + 0.01
             _place(warp, upright, found[n, 0], found[n, 1], level)
-            for _ in range(8):
+            has_converged = False
+            for _ in range(3 if is_shortcut else 8):
                 sample(after, warp, grid, patch)
                 normalise(patch)
                 ex, ey, scale = dot(along_x, patch), dot(along_y, patch), 1 / (xx * yy - xy * xy)
                 dx, dy = scale * (yy * ex - xy * ey), scale * (xx * ey - xy * ex)
                 warp[0, 2] -= dx
                 warp[1, 2] -= dy
-                if dx * dx + dy * dy < 0.2**2:
+                has_converged = dx * dx + dy * dy < 0.2**2
+                if has_converged:
                     break
-            if dot(values, patch) > 0.5:  # a level that went astray must not mislead the finer ones
+            correlation = dot(values, patch)
+            # A level that went astray must not mislead the finer ones.
+            if correlation > (_SURE_CORRELATION if is_shortcut else 0.5) and (has_converged or not is_shortcut):
                 found[n, 0], found[n, 1] = warp[0, 2] * (1 << level), warp[1, 2] * (1 << level)
+                if is_shortcut:
+                    break
     return found
 
 
@@ -162,7 +174,11 @@ def search_curves(source: Array, target: Array, level: int, pixels: Array, shape
     The images are one pyramid level; all coordinates are those of level 0.
     """
     found, warp, upright, size = np.full(pixels.shape, np.nan), np.empty((2, 3)), np.eye(2), 1 << level
-    values, patch, grid = np.empty(COARSE_AREA, np.float32), np.empty(COARSE_AREA, np.float32), square(COARSE_SIDE)
+    values, patch, grid = (
+        np.empty(COARSE_AREA, np.float32),
+        np.empty(COARSE_AREA, np.float32),
+        square(np.int64(COARSE_SIDE)),
+    )
     for n in range(len(pixels)):
         _place(warp, shapes[n], pixels[n, 0], pixels[n, 1], level)
         sample(source, warp, grid, values)

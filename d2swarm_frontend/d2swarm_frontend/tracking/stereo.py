@@ -6,14 +6,14 @@ from d2swarm_core import lie
 from d2swarm_core.arrays import Array, normalised
 from d2swarm_core.rig import Camera
 from d2swarm_frontend.tracking import patches, templates
-from d2swarm_frontend.tracking.corners import VisibleArea
 from d2swarm_frontend.tracking.flow import FlowTracker, inverted, is_sound, local_shapes
 from d2swarm_frontend.tracking.patches import Pyramid
+from d2swarm_frontend.tracking.visibility import VisibleArea
 
 _NEAREST_M = 0.3
 _SEARCH_LEVEL = 2
 _KNOTS = np.linspace(0, 1, 5)  # an epipolar curve is followed in straight pieces
-_MAX_EPIPOLAR_PX = 2.0
+_MAX_EPIPOLAR_PX = 4.0  # a fair calibration is off by half of this; the estimator refines it, and gates finer
 _MIN_CORRELATION = 0.85  # stricter than over time: a wrong place on the curve passes every other check
 
 

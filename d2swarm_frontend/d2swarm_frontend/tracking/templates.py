@@ -28,7 +28,7 @@ def cut(image: Array, pixels: Array) -> Array:
 @kernel
 def _cut(image: Array, pixels: Array) -> Array:
     templates = np.empty((len(pixels), 7, _AREA), np.float32)
-    bordered, warp, grid = np.empty((SIDE + 2) ** 2, np.float32), np.eye(2, 3), square(SIDE + 2)
+    bordered, warp, grid = np.empty((SIDE + 2) ** 2, np.float32), np.eye(2, 3), square(np.int64(SIDE + 2))
     for n in range(len(pixels)):
         template = templates[n]
         warp[0, 2], warp[1, 2] = pixels[n, 0], pixels[n, 1]
@@ -46,7 +46,7 @@ def _cut(image: Array, pixels: Array) -> Array:
 @kernel
 def align(image: Array, templates: Array, rows: Array, warps: Array) -> Array:
     """Refine each warp in place against `templates[row]`, by inverse composition. Returns the correlations."""
-    correlations, patch, grid = np.zeros(len(rows)), np.empty(_AREA, np.float32), square(SIDE)
+    correlations, patch, grid = np.zeros(len(rows)), np.empty(_AREA, np.float32), square(np.int64(SIDE))
     for n in range(len(rows)):
         template, warp = templates[rows[n]], warps[n]
         for iteration in range(10):
@@ -55,14 +55,15 @@ def align(image: Array, templates: Array, rows: Array, warps: Array) -> Array:
             a, b, dx = 1 + dot(template[1], patch), dot(template[2], patch), dot(template[3], patch)
             c, d, dy = dot(template[4], patch), 1 + dot(template[5], patch), dot(template[6], patch)
             determinant = a * d - b * c
-            if not determinant > 0.3:
+            correlation = dot(template[0], patch)
+            if not determinant > 0.3 or (iteration > 1 and correlation < 0.5):
                 break
             for i in range(2):
                 first, second = warp[i, 0], warp[i, 1]
                 warp[i, 0], warp[i, 1] = (first * d - second * c) / determinant, (second * a - first * b) / determinant
                 warp[i, 2] -= warp[i, 0] * dx + warp[i, 1] * dy
             if iteration > 0 and dx * dx + dy * dy < 0.03**2:
-                correlations[n] = dot(template[0], patch)
+                correlations[n] = correlation
                 break
     return correlations
 
