@@ -59,6 +59,10 @@ class Result:
     def mean_ate(self):
         return statistics.fmean(self.ates)
 
+    def worst(self, key):
+        """The key is silent_s or false_alarm_s."""
+        return max(drone[key] for drone in self.score["odometry"])
+
     @property
     def final_ate(self):
         return _number(self.score["final_ate_m"])
