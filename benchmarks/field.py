@@ -81,7 +81,9 @@ def stated_imu_noise():
         "EuRoC's times 100": (lambda noise: noise * 100, 0.015),
         "EuRoC's over 100": (lambda noise: noise / 100, 0.015),
     }
-    results = {name: run([f"{variants.with_stated_noise(mono, it)}@0:14"], "--solo") for name, (it, _) in changes.items()}
+    results = {
+        name: run([f"{variants.with_stated_noise(mono, it)}@0:14"], "--solo") for name, (it, _) in changes.items()
+    }
     return [
         *(Figure(f"ATE with {name}", results[name].mean_ate, "m", at_most=it[1]) for name, it in changes.items()),
         Figure("wrong and called good", max(it.worst("silent_s") for it in results.values()), "s", at_most=2),
@@ -147,4 +149,6 @@ def _peer(recordings):
 def _install_peer(folder):
     """In an environment of its own: it is free for non-commercial use only, so it is never a dependency."""
     subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-    subprocess.run([folder / "bin/python", "-m", "pip", "install", "-q", "spectacularai", "scipy", "pyyaml"], check=True)
+    subprocess.run(
+        [folder / "bin/python", "-m", "pip", "install", "-q", "spectacularai", "scipy", "pyyaml"], check=True
+    )

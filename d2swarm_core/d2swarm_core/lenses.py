@@ -1,7 +1,7 @@
 """Lens models: unit bearings in the camera frame (z forward) to pixels, and back. All work on rows."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +30,13 @@ class Lens(ABC):
     def pixels_per_radian(self) -> float:
         """The resolution on the optical axis."""
         return float(self.project(np.array([[1e-4, 0.0, 1.0]]))[0, 0] - self.cx) / 1e-4
+
+    def stepped(self, step: Array) -> "Lens":
+        """After a relative change of the focal length, a shift of the centre in focal lengths, and radial distortion."""
+        zoom, right, down, radial = step.tolist()
+        changes = {"fx": self.fx * zoom, "fy": self.fy * zoom, "cx": self.fx * right, "cy": self.fy * down}
+        changes["k1" if hasattr(self, "k1") else "alpha"] = radial
+        return replace(self, **{name: getattr(self, name) + change for name, change in changes.items()})
 
     @abstractmethod
     def _to_plane(self, bearings: Array) -> Array: ...

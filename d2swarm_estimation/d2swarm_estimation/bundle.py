@@ -37,29 +37,35 @@ def linearise(
     timing_at = CAMERA_SIZE * own_cameras
     size = timing_at + TIMING_SIZE + POSE_SIZE * frames + 1
     per_view, rows = np.zeros((frames, cameras, POINT, POINT)), np.zeros((3, ROW_SIZE))
+    products = np.zeros(ROW_SIZE)
     W, blocks = np.zeros((len(landmarks), 3, size)), np.zeros((len(landmarks), 3, 3))
     for n in range(len(observations)):
         frame, point, camera = np.uint64(indices[n, 0]), np.uint64(indices[n, 1]), np.uint64(observations[n].camera)
         count = observation_rows(views[frame, camera], landmarks[point], observations[n], rows)
         robust = huber_weight(rows[0, RESIDUAL] ** 2 + rows[1, RESIDUAL] ** 2, HUBER**2)
         pose_at, camera_at = timing_at + TIMING_SIZE + POSE_SIZE * indices[n, 0], CAMERA_SIZE * observations[n].camera
-        for k in range(count):
-            for i in range(POINT):
-                weighted = robust * rows[k, i]
-                for j in range(POINT):
-                    per_view[frame, camera, i, j] += weighted * rows[k, j]
-            for i in range(3):
-                weighted = robust * rows[k, POINT + i]
-                for j in range(3):
-                    blocks[point, i, j] += weighted * rows[k, POINT + j]
-                for j in range(POSE_SIZE):
-                    W[point, i, np.uint64(pose_at + j)] += weighted * rows[k, POSE + j]
-                W[point, i, np.uint64(size - 1)] += weighted * rows[k, RESIDUAL]
-                if indices[n, 0] < own_frames and observations[n].camera < own_cameras:
-                    for j in range(TIMING_SIZE):
-                        W[point, i, np.uint64(timing_at + j)] += weighted * rows[k, OFFSET + j]
-                    for j in range(CAMERA_SIZE):
-                        W[point, i, np.uint64(camera_at + j)] += weighted * rows[k, EXTRINSIC + j]
+        is_own = indices[n, 0] < own_frames and observations[n].camera < own_cameras
+        if count == 2:
+            for j in range(ROW_SIZE):
+                rows[2, j] = 0.0
+        for i in range(POINT):  # all three rows at once, and above the diagonal only: this is most of the work
+            a, b, c = robust * rows[0, i], robust * rows[1, i], robust * rows[2, i]
+            for j in range(np.uint64(i), np.uint64(POINT)):
+                per_view[frame, camera, i, j] += a * rows[0, j] + b * rows[1, j] + c * rows[2, j]
+        for i in range(3):
+            a, b, c = robust * rows[0, POINT + i], robust * rows[1, POINT + i], robust * rows[2, POINT + i]
+            for j in range(ROW_SIZE):
+                products[j] = a * rows[0, j] + b * rows[1, j] + c * rows[2, j]
+            for j in range(3):
+                blocks[point, i, j] += products[POINT + j]
+            for j in range(POSE_SIZE):
+                W[point, i, np.uint64(pose_at + j)] += products[POSE + j]
+            W[point, i, np.uint64(size - 1)] += products[RESIDUAL]
+            if is_own:
+                for j in range(TIMING_SIZE):
+                    W[point, i, np.uint64(timing_at + j)] += products[OFFSET + j]
+                for j in range(CAMERA_SIZE):
+                    W[point, i, np.uint64(camera_at + j)] += products[EXTRINSIC + j]
     _whiten(blocks, W)
     return _gather_views(per_view, own_frames, own_cameras, size), W, blocks
 
@@ -80,7 +86,7 @@ def _gather_views(per_view: Array, own_frames: int, own_cameras: int, size: int)
             for i in range(POINT):
                 for j in range(POINT):
                     if columns[i] >= 0 and columns[j] >= 0:
-                        H[columns[i], columns[j]] += per_view[frame, camera, i, j]
+                        H[columns[i], columns[j]] += per_view[frame, camera, min(i, j), max(i, j)]
     return H
 
 

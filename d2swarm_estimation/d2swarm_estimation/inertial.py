@@ -10,6 +10,7 @@ from d2swarm_core.settings.vins import VinsSettings
 from d2swarm_estimation import imu
 from d2swarm_estimation.health import Fault
 from d2swarm_estimation.imu_checks import bounded_noise, reading_faults, stuck_axes
+from d2swarm_estimation.linear import solve_definite
 from d2swarm_estimation.tables import FRAME, FRAME_SIZE
 
 _STILL_SIGMA = 0.01  # m/s
@@ -17,6 +18,7 @@ _GAP_S = 0.05  # between two samples; beyond it the motion in between is a guess
 _GAP_GYRO, _GAP_ACCEL = 1.0, 3.0  # what a drone may do unseen, in rad/s² and m/s³
 _STUCK_NOISES = np.array([0.3, 2.0])  # rad/s/√Hz, m/s²/√Hz: the other sensor takes over
 _CLIPPED_NOISE = 2.0  # m/s²/√Hz, were every sample clipped
+_IDENTITY = np.eye(9)
 _RATE_SPAN_NS = 10_000_000
 
 
@@ -68,7 +70,7 @@ class InertialModel:
             steps, bias, *noises
         )
         frame["dt"], frame["bias_then"] = dt, bias
-        frame["information"][:9, :9] = np.linalg.inv(covariance)
+        frame["information"][:9, :9] = solve_definite(covariance, _IDENTITY)
         np.fill_diagonal(frame["information"][9:, 9:], 1 / (dt * self._walk_variances))
         frame["turn_rate"] = self.samples.mean(end_ns - _RATE_SPAN_NS, end_ns + _RATE_SPAN_NS)[:3] - bias[:3]
 

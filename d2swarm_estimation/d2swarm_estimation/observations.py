@@ -4,7 +4,6 @@ import numpy as np
 
 from d2swarm_core.arrays import Array, kernel
 from d2swarm_core.lenses import Lens
-from d2swarm_core.messages.refinement import stepped_lens
 from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import Camera, Rig
 from d2swarm_estimation.tables import LENS_SIZE, OBSERVATION
@@ -43,7 +42,7 @@ def _table(camera: Camera, reach: float) -> Array:
     bearings = np.hstack([2 * plane, 1 - squared]) / (1 + squared)
     pixels = lens.project(bearings)
     before = _rays(lens, pixels)
-    by_lens = [(_rays(stepped_lens(lens, step), pixels) - before) / _NUDGE for step in _NUDGE * np.eye(LENS_SIZE)]
+    by_lens = [(_rays(lens.stepped(step), pixels) - before) / _NUDGE for step in _NUDGE * np.eye(LENS_SIZE)]
     table = np.column_stack([np.clip(pixels[:, 1] / (camera.height - 1) - 0.5, -1, 1), *by_lens])
     return np.clip(np.nan_to_num(table), -10, 10).reshape(_GRID + 1, _GRID + 1, -1)
 

@@ -16,7 +16,7 @@ from d2swarm_estimation.tables import LENS_SIZE, POSE_SIZE, Row, tangents
 HUBER = 1.5  # in sigmas
 CAMERA_SIZE, TIMING_SIZE = POSE_SIZE + LENS_SIZE, 2  # of the calibration: for each camera, and for all together
 # The columns of an observation's Jacobian rows.
-POSE, EXTRINSIC, LENS, OFFSET, READOUT, RESIDUAL, POINT, ROW_SIZE = 0, 6, 12, 15, 16, 17, 18, 21
+POSE, EXTRINSIC, LENS, OFFSET, READOUT, RESIDUAL, POINT, ROW_SIZE = 0, 6, 12, 16, 17, 18, 19, 22
 
 VIEW = np.dtype(
     [

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Annotated
 
 from d2swarm_core.arrays import Array
-from d2swarm_core.lenses import Lens
 from d2swarm_core.messages.fields import PoseRows, Shape
 from d2swarm_core.rig import Rig
 from d2swarm_core.topics import Topic
@@ -18,23 +17,17 @@ class CameraRefinement:
     """
 
     T_imu_cameras: Annotated[Array, PoseRows("cameras")]
-    lens_steps: Annotated[Array, Shape("cameras", 3)]  # relative change of the focal length; centre's shift over it
+    lens_steps: Annotated[Array, Shape("cameras", 4)]  # see `Lens.stepped`
     time_offset_s: float  # on top of the rig's
     readout_s: float
 
     def applied_to(self, rig: Rig) -> Rig:
         cameras = tuple(
-            replace(camera, lens=stepped_lens(camera.lens, step), T_imu_camera=T)
+            replace(camera, lens=camera.lens.stepped(step), T_imu_camera=T)
             for camera, T, step in zip(rig.cameras, self.T_imu_cameras, self.lens_steps, strict=True)
         )
         offset_s = rig.camera_time_offset_s + self.time_offset_s
         return replace(rig, cameras=cameras, camera_time_offset_s=offset_s, camera_readout_s=self.readout_s)
-
-
-def stepped_lens(lens: Lens, step: Array) -> Lens:
-    zoom, right, down = step.tolist()
-    centre = {"cx": lens.cx + right * lens.fx, "cy": lens.cy + down * lens.fy}
-    return replace(lens, fx=lens.fx * (1 + zoom), fy=lens.fy * (1 + zoom), **centre)
 
 
 CAMERA_REFINEMENT = Topic("camera_refinement", CameraRefinement)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from d2swarm_core.arrays import Array
+from d2swarm_core.arrays import Array, kernel
 from d2swarm_core.lenses import Lens
 from d2swarm_core.rig import Camera
-from d2swarm_estimation.tables import joined
+from d2swarm_estimation.tables import joined, tangents
 from d2swarm_frontend.tracking import patches, templates
 from d2swarm_frontend.tracking.corners import CornerDetector
 from d2swarm_frontend.tracking.patches import Pyramid
@@ -13,6 +13,7 @@ from d2swarm_frontend.tracking.visibility import AirframeFinder, VisibleArea
 
 _MIN_CORRELATION, _MAX_DISTORTION = 0.75, 2.0  # past these a track is lost
 _FRESH_CORRELATION, _FRESH_DISTORTION = 0.9, 1.4  # past these its template is cut anew
+_NEARBY_RAD = 2e-3
 
 _FEATURE = np.dtype(
     [
@@ -28,16 +29,49 @@ _FEATURE = np.dtype(
 )
 
 
-def local_shapes(source: Lens, pixels: Array, R_target_source: Array, target: Lens) -> tuple[Array, Array]:
-    """Where far points at these pixels appear after a rotation, and the 2x2 matrices that carry offsets there."""
-    around = (pixels[:, None] + np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])).reshape(-1, 2)
-    moved = target.project(source.unproject(around) @ R_target_source.T).reshape(-1, 3, 2)
-    return moved[:, 0], (moved[:, 1:] - moved[:, :1]).transpose(0, 2, 1)
+def local_shapes(source: Lens, bearings: Array, R_target_source: Array, target: Lens) -> tuple[Array, Array]:
+    """Where far points at these bearings appear after a rotation, and the 2x2 matrices that carry offsets there."""
+    around = _around(np.ascontiguousarray(bearings))
+    return _shapes(source.project(around), target.project(around @ R_target_source.T))
+
+
+@kernel
+def _around(bearings: Array) -> Array:
+    """Each bearing, and two that are about a pixel from it."""
+    around = np.empty((3 * len(bearings), 3))
+    for n in range(len(bearings)):
+        sideways = tangents(bearings[n, 0], bearings[n, 1], bearings[n, 2])
+        for i in range(3):
+            around[3 * n, i] = bearings[n, i]
+            around[3 * n + 1, i] = bearings[n, i] + _NEARBY_RAD * sideways[i]
+            around[3 * n + 2, i] = bearings[n, i] + _NEARBY_RAD * sideways[3 + i]
+    return around
+
+
+@kernel
+def _shapes(before: Array, after: Array) -> tuple[Array, Array]:
+    centres, shapes = np.empty((len(before) // 3, 2)), np.empty((len(before) // 3, 2, 2))
+    for n in range(len(centres)):
+        at = 3 * n
+        a, b = before[at + 1, 0] - before[at, 0], before[at + 2, 0] - before[at, 0]
+        c, d = before[at + 1, 1] - before[at, 1], before[at + 2, 1] - before[at, 1]
+        for i in range(2):
+            u, v = after[at + 1, i] - after[at, i], after[at + 2, i] - after[at, i]
+            centres[n, i] = after[at, i]
+            shapes[n, i, 0], shapes[n, i, 1] = (u * d - v * c) / (a * d - b * c), (v * a - u * b) / (a * d - b * c)
+    return centres, shapes
 
 
 def inverted(shapes: Array) -> Array:
     a, b, c, d = shapes[:, 0, 0], shapes[:, 0, 1], shapes[:, 1, 0], shapes[:, 1, 1]
-    return (np.column_stack([d, -b, -c, a]) / (a * d - b * c)[:, None]).reshape(-1, 2, 2)
+    inverses, scale = np.empty((len(shapes), 2, 2)), 1 / (a * d - b * c)
+    inverses[:, 0, 0], inverses[:, 0, 1], inverses[:, 1, 0], inverses[:, 1, 1] = (
+        d * scale,
+        -b * scale,
+        -c * scale,
+        a * scale,
+    )
+    return inverses
 
 
 def is_sound(correlations: Array, warps: Array, area: VisibleArea) -> Array:
@@ -61,7 +95,7 @@ class FlowTracker:
         """Move every feature into the new image, starting from where the IMU's rotation puts it."""
         if len(features := self.features):
             lens, R_imu_camera, pixels = self.camera.lens, self.camera.T_imu_camera[:3, :3], self.pixels
-            turned, shapes = local_shapes(lens, pixels, R_imu_camera.T @ R_now_before @ R_imu_camera, lens)
+            turned, shapes = local_shapes(lens, features["bearing"], R_imu_camera.T @ R_now_before @ R_imu_camera, lens)
             guesses = turned + features["flow"]
             rows = np.flatnonzero(self._area.contains(guesses) & np.isfinite(shapes).all(axis=(1, 2)))
             features, shapes = features.take(rows), shapes[rows]

@@ -18,7 +18,7 @@ LEVELS = 4
 COARSE_SIDE = 9
 COARSE_AREA = COARSE_SIDE**2
 _SURE_CORRELATION = 0.9
-_FLAT_VARIANCE = 1e-3
+FLAT_VARIANCE = 1e-3
 
 
 def build_pyramid(image: Array) -> Pyramid:
@@ -83,7 +83,7 @@ def normalise(patch: Array) -> float:
     mean = np.float32(total / len(patch))
     for n in range(len(patch)):
         patch[n] -= mean
-    scale = np.float32(1 / math.sqrt(dot(patch, patch) + _FLAT_VARIANCE))
+    scale = np.float32(1 / math.sqrt(dot(patch, patch) + FLAT_VARIANCE))
     for n in range(len(patch)):
         patch[n] *= scale
     return float(scale)

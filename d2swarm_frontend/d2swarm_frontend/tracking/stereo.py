@@ -12,6 +12,7 @@ from d2swarm_frontend.tracking.visibility import VisibleArea
 
 _NEAREST_M = 0.3
 _SEARCH_LEVEL = 2
+_RETRY_EVERY = 4  # keyframes
 _KNOTS = np.linspace(0, 1, 5)  # an epipolar curve is followed in straight pieces
 _MAX_EPIPOLAR_PX = 4.0  # a fair calibration is off by half of this; the estimator refines it, and gates finer
 _MIN_CORRELATION = 0.85  # stricter than over time: a wrong place on the curve passes every other check
@@ -32,14 +33,19 @@ class StereoMatcher:
         T_target_source = lie.inverse(target.T_imu_camera) @ source.camera.T_imu_camera
         self._R, self._baseline = T_target_source[:3, :3], T_target_source[:3, 3]
         self._tolerance = _MAX_EPIPOLAR_PX / target.lens.pixels_per_radian
+        self._failed, self._calls = np.zeros(0, np.int64), 0
 
     def match(self, pyramid: Pyramid) -> tuple[Array, Array]:
         """The ids of the source's features that are found, and their bearings in the target."""
         source = self._source
         pixels, rays = source.pixels, source.features["bearing"] @ self._R.T
-        shapes = local_shapes(source.camera.lens, pixels, self._R, self._lens)[1]
-        rows = np.flatnonzero(np.isfinite(shapes).all(axis=(1, 2)))
-        pixels, rays, shapes, features = pixels[rows], rays[rows], shapes[rows], source.features[rows]
+        shapes = local_shapes(source.camera.lens, source.features["bearing"], self._R, self._lens)[1]
+        self._calls += 1
+        # A search of the whole curve is dear, and seldom succeeds where it has failed before.
+        is_due = ~np.isin(source.features["id"], self._failed, assume_unique=True)
+        is_due |= (source.features["id"] + self._calls) % _RETRY_EVERY == 0
+        rows = np.flatnonzero(np.isfinite(shapes).all(axis=(1, 2)) & is_due)
+        pixels, rays, shapes, features = pixels[rows], rays[rows], shapes[rows], source.features.take(rows)
 
         curves, back, level = self._curves(rays, features["inverse_depth"]), inverted(shapes), _SEARCH_LEVEL
         guesses = patches.search_curves(source.pyramid[level], pyramid[level], level, pixels, back, curves)
@@ -52,6 +58,8 @@ class StereoMatcher:
         inverse_depths, misses = self._triangulate(rays, bearings)
         found = is_sound(correlations, warps, self._area) & (correlations > _MIN_CORRELATION)
         found &= misses < self._tolerance
+        searched_in_vain = features["id"][~found & np.isnan(features["inverse_depth"])]
+        self._failed = np.concatenate([source.features["id"][~is_due], searched_in_vain])
         source.features["inverse_depth"][rows[found]] = inverse_depths[found]
         source.features["inverse_depth"][rows[~found & self._area.contains(guesses)]] = np.nan
         return features["id"][found], bearings[found]

@@ -3,10 +3,18 @@
 Frame-to-frame flow drifts by a little on each frame. Alignment to a kept patch does not.
 """
 
+import math
+
 import numpy as np
 
 from d2swarm_core.arrays import Array, kernel
-from d2swarm_frontend.tracking.patches import dot, ignore_exposure, normalise, sample, split_gradients, square
+from d2swarm_frontend.tracking.patches import (
+    FLAT_VARIANCE,
+    ignore_exposure,
+    sample,
+    split_gradients,
+    square,
+)
 
 SIDE = 15
 RADIUS = SIDE // 2
@@ -44,6 +52,20 @@ def _cut(image: Array, pixels: Array) -> Array:
 
 
 @kernel
+def _responses(template: Array, patch: Array) -> tuple[float, float, float, float, float, float, float]:
+    """Each row of the template times the normalised patch, in one pass. The rows have no mean, so any offset will do."""
+    total = squares = r0 = r1 = r2 = r3 = r4 = r5 = r6 = np.float32(0)
+    offset = patch[_AREA // 2]
+    for k in range(len(patch)):
+        value = patch[k] - offset
+        total, squares, r0 = total + value, squares + value * value, r0 + value * template[0, k]
+        r1, r2, r3 = r1 + value * template[1, k], r2 + value * template[2, k], r3 + value * template[3, k]
+        r4, r5, r6 = r4 + value * template[4, k], r5 + value * template[5, k], r6 + value * template[6, k]
+    scale = 1 / math.sqrt(max(squares - total * total / _AREA, 0.0) + FLAT_VARIANCE)
+    return scale * r0, scale * r1, scale * r2, scale * r3, scale * r4, scale * r5, scale * r6
+
+
+@kernel
 def align(image: Array, templates: Array, rows: Array, warps: Array) -> Array:
     """Refine each warp in place against `templates[row]`, by inverse composition. Returns the correlations."""
     correlations, patch, grid = np.zeros(len(rows)), np.empty(_AREA, np.float32), square(np.int64(SIDE))
@@ -51,11 +73,9 @@ def align(image: Array, templates: Array, rows: Array, warps: Array) -> Array:
         template, warp = templates[rows[n]], warps[n]
         for iteration in range(10):
             sample(image, warp, grid, patch)
-            normalise(patch)
-            a, b, dx = 1 + dot(template[1], patch), dot(template[2], patch), dot(template[3], patch)
-            c, d, dy = dot(template[4], patch), 1 + dot(template[5], patch), dot(template[6], patch)
+            correlation, a, b, dx, c, d, dy = _responses(template, patch)
+            a, d = 1 + a, 1 + d
             determinant = a * d - b * c
-            correlation = dot(template[0], patch)
             if not determinant > 0.3 or (iteration > 1 and correlation < 0.5):
                 break
             for i in range(2):

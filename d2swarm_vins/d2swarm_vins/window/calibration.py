@@ -16,7 +16,7 @@ from d2swarm_estimation.tables import LENS_SIZE, POSE_SIZE
 # Prior sigmas of rotation and translation. Cameras are calibrated far better to each other than to the IMU.
 _COMMON_SIGMAS = np.repeat([np.radians(1.0), 0.005], 3)
 _OWN_SIGMAS = np.repeat([np.radians(0.1), 0.0001], 3)
-_LENS_SIGMAS = np.array([0.004, 0.003, 0.003])
+_LENS_SIGMAS = np.array([0.004, 0.003, 0.003, 0.004])
 _TIMING_SIGMAS_S = np.array([0.01, 0.02])
 _FIXED_SIGMA = 1e-6
 
@@ -78,5 +78,7 @@ def _own_root(T_imu_camera: Array) -> Array:
     axis's pixel stays where it is.
     """
     root = np.diag([*_OWN_SIGMAS, *_LENS_SIGMAS])
-    root[:3, -2:] = T_imu_camera[:3, :3] @ np.array([[0.0, -1.0], [1.0, 0.0], [0.0, 0.0]]) * _LENS_SIGMAS[1:]
+    root[:3, POSE_SIZE + 1 : POSE_SIZE + 3] = (
+        T_imu_camera[:3, :3] @ np.array([[0.0, -1.0], [1.0, 0.0], [0.0, 0.0]]) * _LENS_SIGMAS[1:3]
+    )
     return root

@@ -20,6 +20,7 @@ from d2swarm_vins.window.window import Window, has_depth, hold_depths, positions
 _SLIPPED = 6.0  # the error, in sigmas, of a track that has left its landmark
 _STILL, _SLOW = 0.7, 0.2  # a drone is at rest below this flow between keyframes, in sigmas, and this speed
 _LEVELLING_NS, _SMOOTHING_NS = NS_PER_S // 10, NS_PER_S // 20
+_CLEAN_SHARE, _WELL_LOCATED = 0.99, 30  # of the window's observations; features of a frame
 _FAR_FROM_ORIGIN_M = 20.0
 
 
@@ -60,7 +61,9 @@ class Odometer:
             self.add_keyframe(tracks, errors)
             self.solve(1)
             self.reject_outliers()
-            self.solve(1)
+            # One step suffices while the frame was located well: each keyframe is solved again with the next ones.
+            if self.inlier_share < _CLEAN_SHARE or (errors < _SLIPPED).sum() < _WELL_LOCATED:
+                self.solve(1)
             self.evidence.add_keyframe(self._predicted[0], self.frame[0], self.covariance()[6:, 6:])
 
     def locate(self, tracks: Tracks) -> Array:

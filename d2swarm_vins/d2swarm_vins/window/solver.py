@@ -12,11 +12,13 @@ from scipy.linalg import cho_solve, cholesky, solve_triangular
 from d2swarm_core.arrays import Array
 from d2swarm_estimation import bundle, reprojection
 from d2swarm_estimation.inertial import add_inertial
+from d2swarm_estimation.linear import solve_definite
 from d2swarm_estimation.tables import FRAME_SIZE, POSE_SIZE, frame_steps, joined, retract_frames
 from d2swarm_vins.window.prior import Prior
 from d2swarm_vins.window.window import Window, hold_depths
 
 _MAX_STRETCH, _FREE_STRETCH_M, _MAX_TURN = 0.4, 0.03, 0.2  # of one step: by the window's extent, metres, radians
+_LOCATE_ITERATIONS = 2
 _DAMPING = 1e-6  # keeps a pose solvable when nothing sees it any more
 
 
@@ -66,7 +68,10 @@ class NormalEquations:
         )
         self._W = W.reshape(-1, len(block))
         block -= self._W.T @ self._W
-        self.H[np.ix_(self._columns, self._columns)], self.g[self._columns] = block[:-1, :-1], block[:-1, -1]
+        self.H.ravel()[self._columns[:, None] * size + self._columns], self.g[self._columns] = (
+            block[:-1, :-1],
+            block[:-1, -1],
+        )
         add_inertial(window.frames[:frames], self.H, self.g, first)
         window.prior.add_to(self.H, self.g, window.calibration, window.frames)
         self._window = window
@@ -164,13 +169,13 @@ def locate(window: Window, frame: Array, observations: Array, motion_information
     known, errors = rows >= 0, np.full(len(rows), np.nan)
     landmarks, observations = window.landmarks.take(rows[known]), observations.compress(known)
     motion, step = slice(POSE_SIZE, FRAME_SIZE), np.zeros(2 * FRAME_SIZE)
-    for _ in range(3):
+    for _ in range(_LOCATE_ITERATIONS):
         H, g = np.zeros((2 * FRAME_SIZE,) * 2), np.zeros(2 * FRAME_SIZE)
         add_inertial(pair, H, g, 0)
         H[motion, motion] += motion_information
         g[motion] += motion_information @ frame_steps(window.frames[-1:], pair)[0, motion]
         views = calibration.views(pair[1:])
         errors[known] = reprojection.add_fixed_landmarks(views, landmarks, observations, H, g, FRAME_SIZE)
-        step[POSE_SIZE:] = -np.linalg.solve(H[POSE_SIZE:, POSE_SIZE:], g[POSE_SIZE:])
+        step[POSE_SIZE:] = -solve_definite(H[POSE_SIZE:, POSE_SIZE:], g[POSE_SIZE:])
         retract_frames(pair, step.reshape(2, FRAME_SIZE))
     return pair[1:], errors
