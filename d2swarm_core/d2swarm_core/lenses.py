@@ -32,11 +32,10 @@ class Lens(ABC):
         return float(self.project(np.array([[1e-4, 0.0, 1.0]]))[0, 0] - self.cx) / 1e-4
 
     def stepped(self, step: Array) -> "Lens":
-        """After a relative change of the focal length, a shift of the centre in focal lengths, and radial distortion."""
-        zoom, right, down, radial = step.tolist()
-        changes = {"fx": self.fx * zoom, "fy": self.fy * zoom, "cx": self.fx * right, "cy": self.fy * down}
-        changes["k1" if hasattr(self, "k1") else "alpha"] = radial
-        return replace(self, **{name: getattr(self, name) + change for name, change in changes.items()})
+        """After a relative change of the focal length, and a shift of the centre in focal lengths."""
+        zoom, right, down = step.tolist()
+        centre = {"cx": self.cx + right * self.fx, "cy": self.cy + down * self.fy}
+        return replace(self, fx=self.fx * (1 + zoom), fy=self.fy * (1 + zoom), **centre)
 
     @abstractmethod
     def _to_plane(self, bearings: Array) -> Array: ...

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from d2swarm_core.arrays import Array, kernel
+from d2swarm_core.arrays import Array, in_place_kernel, kernel
 from d2swarm_estimation.reprojection import (
     CAMERA_SIZE,
     EXTRINSIC,
@@ -90,7 +90,7 @@ def _gather_views(per_view: Array, own_frames: int, own_cameras: int, size: int)
     return H
 
 
-@kernel
+@in_place_kernel
 def _whiten(blocks: Array, W: Array) -> None:
     """Replace each block by its lower Cholesky factor L, and each W by L⁻¹W."""
     for n in range(len(blocks)):
@@ -108,7 +108,7 @@ def _whiten(blocks: Array, W: Array) -> None:
             W[n, 0, column], W[n, 1, column], W[n, 2, column] = a, b, (W[n, 2, column] - l20 * a - l21 * b) * third
 
 
-@kernel
+@in_place_kernel
 def retract_landmarks(landmarks: Array, factors: Array, whitened_gradients: Array) -> None:
     """Back-substitute, and step each landmark that took part."""
     for n in range(len(landmarks)):

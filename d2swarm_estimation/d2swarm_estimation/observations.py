@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from d2swarm_core.arrays import Array, kernel
+from d2swarm_core.arrays import Array, in_place_kernel
 from d2swarm_core.lenses import Lens
 from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import Camera, Rig
@@ -53,7 +53,7 @@ def _rays(lens: Lens, pixels: Array) -> Array:
     return np.column_stack([here, 0.5 * np.log(np.linalg.norm(np.cross(right - here, below - here), axis=1))])
 
 
-@kernel
+@in_place_kernel
 def _look_up(observations: Array, tables: Array, reaches: Array) -> None:
     for n in range(len(observations)):
         observation = observations[n]

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from d2swarm_core.arrays import Array, kernel
+from d2swarm_core.arrays import Array, in_place_kernel, kernel
 from d2swarm_core.lie import matmul, matvec, so3_exp
 from d2swarm_estimation.robust import cauchy_weight
 from d2swarm_estimation.tables import LENS_SIZE, POSE_SIZE, Row, tangents
@@ -16,7 +16,7 @@ from d2swarm_estimation.tables import LENS_SIZE, POSE_SIZE, Row, tangents
 HUBER = 1.5  # in sigmas
 CAMERA_SIZE, TIMING_SIZE = POSE_SIZE + LENS_SIZE, 2  # of the calibration: for each camera, and for all together
 # The columns of an observation's Jacobian rows.
-POSE, EXTRINSIC, LENS, OFFSET, READOUT, RESIDUAL, POINT, ROW_SIZE = 0, 6, 12, 16, 17, 18, 19, 22
+POSE, EXTRINSIC, LENS, OFFSET, READOUT, RESIDUAL, POINT, ROW_SIZE = 0, 6, 12, 15, 16, 17, 18, 21
 
 VIEW = np.dtype(
     [
@@ -61,28 +61,28 @@ def _fill_views(views: Array, frames: Array, T_imu_cameras: Array, time_offset_s
 _Vector = tuple[float, float, float]
 
 
-@kernel
+@in_place_kernel
 def _cross(a: _Vector, b: _Vector) -> _Vector:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-@kernel
+@in_place_kernel
 def _dot(a: _Vector, b: _Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@kernel
+@in_place_kernel
 def _sum(a: _Vector, scale: float, b: _Vector) -> _Vector:
     return a[0] + scale * b[0], a[1] + scale * b[1], a[2] + scale * b[2]
 
 
-@kernel
+@in_place_kernel
 def _vector(a: Array) -> _Vector:
     """Tuples live in registers, which arrays in a kernel do not."""
     return a[0], a[1], a[2]
 
 
-@kernel
+@in_place_kernel
 def _rotated(R: Array, v: _Vector) -> _Vector:
     return (
         R[0, 0] * v[0] + R[0, 1] * v[1] + R[0, 2] * v[2],
@@ -91,13 +91,13 @@ def _rotated(R: Array, v: _Vector) -> _Vector:
     )
 
 
-@kernel
+@in_place_kernel
 def _by_lens(observation: Row, k: int) -> _Vector:
     J = observation.by_lens
     return np.float64(J[k, 0]), np.float64(J[k, 1]), np.float64(J[k, 2])
 
 
-@kernel
+@in_place_kernel
 def _directions(view: Row, landmark: Row, observation: Row) -> tuple[_Vector, float, _Vector, _Vector]:
     """In the world, as the observation's row is exposed.
 
@@ -115,7 +115,7 @@ def _directions(view: Row, landmark: Row, observation: Row) -> tuple[_Vector, fl
     return _sum((0.0, 0.0, 0.0), 1 / length, ray), length, measured, baseline
 
 
-@kernel
+@in_place_kernel
 def observation_rows(view: Row, landmark: Row, observation: Row, rows: Array) -> int:
     """Fill `rows` (3, ROW_SIZE) with the whitened residual and Jacobian. Returns how many rows count."""
     unit, length, measured, baseline = _directions(view, landmark, observation)

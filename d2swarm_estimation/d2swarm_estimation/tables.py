@@ -15,7 +15,7 @@ from d2swarm_core.arrays import Array, kernel
 from d2swarm_core.lie import matmul, matvec, so3_exp, so3_log
 
 FRAME_SIZE, POSE_SIZE = 15, 6
-LENS_SIZE = 4  # see `Lens.stepped`
+LENS_SIZE = 3  # see `Lens.stepped`
 Row = Any  # one record of a table
 
 FRAME = np.dtype(

@@ -8,6 +8,8 @@ import pytest
 
 from d2swarm_core import lie
 from d2swarm_core.lenses import RadialTangential
+from d2swarm_core.messages.effort import EFFORT, Effort
+from d2swarm_core.messages.health import IMAGE_HEALTH
 from d2swarm_core.messages.sensors import IMAGES, IMU, KEYFRAME_IMAGES, Images, ImuSamples
 from d2swarm_core.messages.tracks import TRACKS
 from d2swarm_core.rig import Camera, Rig
@@ -111,3 +113,84 @@ def test_real_tracks_agree_with_opencv(shared):
     reference = cv2.calcOpticalFlowPyrLK(frames[0].images[0], frames[1].images[0], before, None, winSize=(15, 15))[0]
     assert len(old) > 150
     assert np.median(np.linalg.norm(reference - after, axis=1)) < 0.15
+
+
+def turning(component, frames, paint, rate=0.6):
+    """Outputs while the camera rolls about its axis and sways. The gyro is noisy, as in flight."""
+    rng = np.random.default_rng(0)
+    for frame in frames:
+        t_ns = T0_NS + frame * FRAME_NS + np.arange(-9, 1) * FRAME_NS // 10
+        gyro = np.array([0.0, 1.5 * rate * np.cos(0.3 * frame), rate]) + rng.normal(0, 0.02, (10, 3))
+        component.receive(IMU, ImuSamples(t_ns, gyro, np.zeros((10, 3))), 0)
+        T = lie.pose(lie.so3_exp(rate * np.array([0.0, 0.25 * np.sin(0.3 * frame), 0.0])), np.zeros(3))
+        yield show(
+            component, frame, paint(frame, photograph(T @ lie.se3_exp(np.array([0, 0, rate * frame / 20, 0, 0, 0]))))
+        )
+
+
+def with_guard(frame, image):
+    for x in (60, 100, 140):
+        cv2.line(image, (x, 0), (x, 90), 10, 9)
+    return cv2.line(image, (0, 90), (180, 90), 10, 9)
+
+
+def test_the_airframe_is_found_and_no_feature_stays_on_it():
+    outputs = list(turning(frontend(np.eye(4)), range(50), with_guard))
+    guard = cv2.dilate((with_guard(0, np.zeros((300, 400), np.uint8)) > 0).astype(np.uint8), np.ones((9, 9)))
+    pixels = [LENS.project(out[TRACKS].bearings).astype(int) for out in outputs]
+    on_guard = [guard[each[:, 1], each[:, 0]].sum() for each in pixels]
+    assert on_guard[0] > 5 and max(on_guard[-8:]) == 0 and len(pixels[-1]) > 130
+
+
+def test_a_gyros_bias_at_rest_hides_nothing():
+    component, rng = frontend(np.eye(4)), np.random.default_rng(0)
+    for frame in range(60):
+        component.receive(
+            IMU, ImuSamples(np.array([T0_NS + frame * FRAME_NS]), np.full((1, 3), 0.2), np.zeros((1, 3))), 0
+        )
+        tracks = show(component, frame, photograph(np.eye(4), 0.8) + rng.integers(0, 3, (300, 400), np.uint8))[TRACKS]
+    assert len(tracks.ids) > 180
+
+
+def test_no_track_starts_on_an_edge():
+    image = np.full((300, 400), 60, np.uint8)
+    cv2.fillPoly(image, [np.array([[100, 60], [330, 110], [280, 250], [70, 220]])], 200)
+    pixels = LENS.project(show(frontend(np.eye(4)), 0, image)[TRACKS].bearings)
+    corners = np.array([[100, 60], [330, 110], [280, 250], [70, 220]])
+    assert len(pixels) >= 4 and np.linalg.norm(pixels[:, None] - corners, axis=2).min(axis=1).max() < 10
+
+
+@pytest.mark.parametrize(
+    ("cause", "paint"),
+    [
+        ("frozen_image", lambda image: photograph(np.eye(4))),
+        ("dark_image", lambda image: np.random.default_rng(image[0]).poisson(8, image.shape).astype(np.uint8)),
+        ("blank_image", lambda image: np.full_like(image, 120)),
+        (
+            "untrackable",
+            lambda image: cv2.resize(np.random.default_rng(image[0]).integers(0, 255, (60, 80), np.uint8), (400, 300)),
+        ),
+    ],
+)
+def test_the_front_end_says_why_it_has_no_features(cause, paint):
+    outputs = list(turning(frontend(np.eye(4)), range(22), lambda k, image: paint(image) if 4 <= k < 16 else image))
+    causes = [out[IMAGE_HEALTH].cause for out in outputs if IMAGE_HEALTH in out]
+    assert cause in causes and causes[-1] == "" and len(outputs[-1][TRACKS].ids) > 100
+
+
+def test_one_repeated_image_is_skipped_and_costs_no_track():
+    shown = []
+
+    def repeat_the_third(frame, image):
+        shown.append(shown[-1] if frame == 3 else image)
+        return shown[-1]
+
+    *_, before, repeated, after = (out[TRACKS] for out in turning(frontend(np.eye(4)), range(5), repeat_the_third, 0.2))
+    assert not len(repeated.ids) and np.isin(before.ids, after.ids).mean() > 0.85
+
+
+def test_less_effort_drops_the_youngest_tracks_at_once():
+    component = frontend(np.eye(4))
+    before = show(component, 0, photograph(np.eye(4)))[TRACKS]
+    component.receive(EFFORT, Effort(0.5), 0)
+    assert show(component, 4, photograph(np.eye(4)))[TRACKS].ids.tolist() == before.ids[:100].tolist()

@@ -56,14 +56,14 @@ def test_visual_jacobian_agrees_with_finite_differences(window):
         3,
     )
 
-    observation["row"], observation["by_lens"] = 0.3, np.random.default_rng(0).normal(size=(4, 4))
-    window.calibration = replace(window.calibration, lens_steps=np.zeros((2, 4)), readout_s=0.0)
+    observation["row"], observation["by_lens"] = 0.3, np.random.default_rng(0).normal(size=(3, 4))
+    window.calibration = replace(window.calibration, lens_steps=np.zeros((2, 3)), readout_s=0.0)
 
     def rows_after(step):
-        calibration, moved = window.calibration.stepped(np.r_[np.zeros(10), step[6:18]]), landmark.copy()
+        calibration, moved = window.calibration.stepped(np.r_[np.zeros(9), step[6:17]]), landmark.copy()
         direction = landmark[0]["direction"]
-        moved["direction"] = normalised(direction + step[19:21] @ np.reshape(tangents(*direction), (2, 3)))
-        moved["inverse_depth"] += step[21]
+        moved["direction"] = normalised(direction + step[18:20] @ np.reshape(tangents(*direction), (2, 3)))
+        moved["inverse_depth"] += step[20]
         views = calibration.views(stepped(frame, step[:6]))
         rows = np.zeros((3, reprojection.ROW_SIZE))
         assert reprojection.observation_rows(views[0, 1], moved[0], observation[0], rows) == 3
@@ -97,7 +97,7 @@ def test_landmark_elimination_agrees_with_gtsam():
 
     views = reprojection.make_views(frames, np.tile(np.eye(4), (3, 1, 1, 1)), 0.0)
     block, W, _ = bundle.linearise(views, landmarks, observations, indices, 3, 1)
-    reduced = (block - np.einsum("lki,lkj->ij", W, W))[12:-1, 12:-1]
+    reduced = (block - np.einsum("lki,lkj->ij", W, W))[11:-1, 11:-1]
     from_gtsam = np.zeros((18, 18))
     for i, T in enumerate(poses):
         from_gtsam[6 * i : 6 * i + 6, 6 * i : 6 * i + 6] = lie.adjoint(T)

@@ -17,7 +17,7 @@ class CameraRefinement:
     """
 
     T_imu_cameras: Annotated[Array, PoseRows("cameras")]
-    lens_steps: Annotated[Array, Shape("cameras", 4)]  # see `Lens.stepped`
+    lens_steps: Annotated[Array, Shape("cameras", 3)]  # see `Lens.stepped`
     time_offset_s: float  # on top of the rig's
     readout_s: float
 

@@ -10,7 +10,7 @@ from typing import Any
 import cv2
 import numpy as np
 
-from d2swarm_core.arrays import Array, kernel
+from d2swarm_core.arrays import Array, in_place_kernel, kernel
 
 Pyramid = tuple[Array, ...]
 Grid = tuple[Array, Array]  # x and y offsets from a patch's centre, and room for `sample` to work in
@@ -37,14 +37,14 @@ def square(side: Any) -> Grid:
     return offsets, np.empty(side * side, np.uint32)
 
 
-@kernel
+@in_place_kernel
 def sample(image: Array, warp: Array, grid: Grid, patch: Array) -> None:
     """Fill the flat `patch` with bilinear samples at the grid's offsets. The image's border is repeated.
 
     Fetching pixels has a loop of its own so that the other two vectorise, which makes it three times as quick.
     """
     (offsets, cells), (height, width) = grid, image.shape
-    pixels, stride, one = image.reshape(-1), np.uint64(width), np.uint64(1)
+    pixels, stride, one = image.flat, np.uint64(width), np.uint64(1)
     right, bottom, zero = np.float32(width - 1.01), np.float32(height - 1.01), np.float32(0)
     xx, xy, x0 = np.float32(warp[0, 0]), np.float32(warp[0, 1]), np.float32(warp[0, 2])
     yx, yy, y0 = np.float32(warp[1, 0]), np.float32(warp[1, 1]), np.float32(warp[1, 2])
@@ -53,7 +53,7 @@ def sample(image: Array, warp: Array, grid: Grid, patch: Array) -> None:
         y = min(bottom, max(zero, yx * offsets[0, n] + yy * offsets[1, n] + y0))
         cells[n] = np.int32(y) * np.int32(width) + np.int32(x)
     for n in range(len(patch)):
-        at = np.uint64(min(cells[n], len(pixels) - width - 2))  # unsigned, to spare numba's check for negative ones
+        at = np.uint64(min(cells[n], image.size - width - 2))  # unsigned, to spare numba's check for negative ones
         upper_pair = np.uint32(pixels[at]) | np.uint32(pixels[at + one]) << 8
         cells[n] = upper_pair | np.uint32(pixels[at + stride]) << 16 | np.uint32(pixels[at + stride + one]) << 24
     for n in range(len(patch)):
@@ -66,7 +66,7 @@ def sample(image: Array, warp: Array, grid: Grid, patch: Array) -> None:
         patch[n] = upper + down * (c + across * (d - c) - upper)
 
 
-@kernel
+@in_place_kernel
 def dot(a: Array, b: Array) -> float:
     total = np.float32(0)
     for n in range(len(a)):
@@ -74,7 +74,7 @@ def dot(a: Array, b: Array) -> float:
     return float(total)
 
 
-@kernel
+@in_place_kernel
 def normalise(patch: Array) -> float:
     """Give the patch zero mean and unit length, and return the factor that scaled it."""
     total = np.float32(0)
@@ -89,7 +89,7 @@ def normalise(patch: Array) -> float:
     return float(scale)
 
 
-@kernel
+@in_place_kernel
 def split_gradients(bordered: Array, side: int, values: Array, along_x: Array, along_y: Array) -> None:
     """From a patch with a border of one pixel: its normalised inner values, and their gradients."""
     wide = side + 2
@@ -105,7 +105,7 @@ def split_gradients(bordered: Array, side: int, values: Array, along_x: Array, a
         along_y[n] *= scale
 
 
-@kernel
+@in_place_kernel
 def ignore_exposure(direction: Array, values: Array) -> None:
     """Remove from a direction of change what a change of brightness or contrast would explain."""
     total = np.float32(0)
@@ -116,7 +116,7 @@ def ignore_exposure(direction: Array, values: Array) -> None:
         direction[n] -= mean + gain * values[n]
 
 
-@kernel
+@in_place_kernel
 def _place(warp: Array, shape: Array, x: float, y: float, level: int) -> None:
     for i in range(2):
         for j in range(2):

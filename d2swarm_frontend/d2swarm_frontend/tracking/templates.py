@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from d2swarm_core.arrays import Array, kernel
+from d2swarm_core.arrays import Array, in_place_kernel, kernel
 from d2swarm_frontend.tracking.patches import (
     FLAT_VARIANCE,
     ignore_exposure,
@@ -51,9 +51,9 @@ def _cut(image: Array, pixels: Array) -> Array:
     return templates
 
 
-@kernel
+@in_place_kernel
 def _responses(template: Array, patch: Array) -> tuple[float, float, float, float, float, float, float]:
-    """Each row of the template times the normalised patch, in one pass. The rows have no mean, so any offset will do."""
+    """Each row of the template times the normalised patch, in one pass. The rows have no mean to match."""
     total = squares = r0 = r1 = r2 = r3 = r4 = r5 = r6 = np.float32(0)
     offset = patch[_AREA // 2]
     for k in range(len(patch)):

@@ -16,7 +16,10 @@ from d2swarm_estimation.tables import LENS_SIZE, POSE_SIZE
 # Prior sigmas of rotation and translation. Cameras are calibrated far better to each other than to the IMU.
 _COMMON_SIGMAS = np.repeat([np.radians(1.0), 0.005], 3)
 _OWN_SIGMAS = np.repeat([np.radians(0.1), 0.0001], 3)
-_LENS_SIGMAS = np.array([0.004, 0.003, 0.003, 0.004])
+_LENS_SIGMAS = np.array([0.004, 0.002, 0.002])
+# Focal lengths that differ spoil stereo. Their mean matters far less, and real lenses' model errors make a few seconds
+# of images overstate what they show of it. So it follows the evidence only slowly.
+_MEAN_ZOOM_SIGMA = 0.0004
 _TIMING_SIGMAS_S = np.array([0.01, 0.02])
 _FIXED_SIGMA = 1e-6
 
@@ -43,7 +46,11 @@ class Calibration(CameraRefinement):
         for k, centre in enumerate(centres):
             as_one_body[CAMERA_SIZE * k :][:POSE_SIZE] = lie.adjoint(lie.pose(np.eye(3), centres.mean(0) - centre))
         roots = block_diag(*map(_own_root, self.T_imu_cameras), np.diag(_TIMING_SIGMAS_S))
-        return np.linalg.inv(as_one_body * _COMMON_SIGMAS**2 @ as_one_body.T + roots @ roots.T)
+        covariance = as_one_body * _COMMON_SIGMAS**2 @ as_one_body.T + roots @ roots.T
+        if len(centres) > 1:
+            zooms = POSE_SIZE + CAMERA_SIZE * np.arange(len(centres))
+            covariance[np.ix_(zooms, zooms)] += _MEAN_ZOOM_SIGMA**2 - _LENS_SIGMAS[0] ** 2 / len(centres)
+        return np.linalg.inv(covariance)
 
     def stepped(self, step: Array) -> "Calibration":
         poses, changes = self.T_imu_cameras.copy(), step[:-TIMING_SIZE].reshape(-1, CAMERA_SIZE)
@@ -78,7 +85,5 @@ def _own_root(T_imu_camera: Array) -> Array:
     axis's pixel stays where it is.
     """
     root = np.diag([*_OWN_SIGMAS, *_LENS_SIGMAS])
-    root[:3, POSE_SIZE + 1 : POSE_SIZE + 3] = (
-        T_imu_camera[:3, :3] @ np.array([[0.0, -1.0], [1.0, 0.0], [0.0, 0.0]]) * _LENS_SIGMAS[1:3]
-    )
+    root[:3, -2:] = T_imu_camera[:3, :3] @ np.array([[0.0, -1.0], [1.0, 0.0], [0.0, 0.0]]) * _LENS_SIGMAS[1:]
     return root

@@ -14,7 +14,7 @@ from d2swarm_estimation.tables import Row
 MIN_OBSERVATIONS = 10  # with fewer, a frame is blind
 BLIND = "no_features"
 _BLIND_NS, _LOST_BLIND_NS = NS_PER_S, 3 * NS_PER_S  # the IMU alone is good for about a second
-_MIN_INLIER_SHARE = 0.5
+_MIN_INLIER_SHARE = 0.35  # people close by can carry half of the features
 _STEP_ERROR_M, _STEP_ERROR_SHARE = 0.1, 0.1  # what `good` promises of one second's step
 _SIGMAS = 1.2  # of the velocity's trace, which allows for vibration and so is about twice its error
 _MAX_TURN_CORRECTION, _MAX_VELOCITY_CORRECTION = np.radians(2.0), 0.3  # in a second; rad and m/s

@@ -89,7 +89,9 @@ class Odometer:
         self.keyframe_tracks = tracks
 
     def solve(self, iterations: int) -> None:
-        solution = solver.optimise(self.window, selection.selected(self.window, self._settings), iterations)
+        self.solution = solution = solver.optimise(
+            self.window, selection.selected(self.window, self._settings), iterations
+        )
         self._covariance = solution.covariance(2)
         self._motion_information = np.linalg.inv(self._covariance[FRAME_SIZE:, FRAME_SIZE:])[POSE_SIZE:, POSE_SIZE:]
         self.frame = self.window.frames[-1:].copy()
