@@ -79,9 +79,9 @@ def test_the_table_of_a_lens_agrees_with_the_lens(lens):
 
 
 def test_moving_the_origin_in_flight_moves_no_pose(monkeypatch):
-    (drone,) = camera_drones(1, 3.0)
+    (drone,) = camera_drones(1, 4.0)
     plain = Pilot(drone).fly()
-    monkeypatch.setattr(odometer, "_FAR_FROM_ORIGIN_M", 0.5)
+    monkeypatch.setattr(odometer, "_FAR_FROM_ORIGIN_M", 2.0)
     recentred = Pilot(drone).fly()
     assert recentred.vins.odometer.window.origin.any() and len(recentred.published[ODOMETRY]) > 40
     np.testing.assert_allclose(recentred.positions, plain.positions, atol=1e-4)

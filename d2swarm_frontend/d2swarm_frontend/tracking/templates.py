@@ -4,6 +4,7 @@ Frame-to-frame flow drifts by a little on each frame. Alignment to a kept patch 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -52,7 +53,7 @@ def _cut(image: Array, pixels: Array) -> Array:
 
 
 @in_place_kernel
-def _responses(template: Array, patch: Array) -> tuple[float, float, float, float, float, float, float]:
+def _responses(template: Array, patch: Array) -> tuple[Any, ...]:
     """Each row of the template times the normalised patch, in one pass. The rows have no mean to match."""
     total = squares = r0 = r1 = r2 = r3 = r4 = r5 = r6 = np.float32(0)
     offset = patch[_AREA // 2]
@@ -61,7 +62,7 @@ def _responses(template: Array, patch: Array) -> tuple[float, float, float, floa
         total, squares, r0 = total + value, squares + value * value, r0 + value * template[0, k]
         r1, r2, r3 = r1 + value * template[1, k], r2 + value * template[2, k], r3 + value * template[3, k]
         r4, r5, r6 = r4 + value * template[4, k], r5 + value * template[5, k], r6 + value * template[6, k]
-    scale = 1 / math.sqrt(max(squares - total * total / _AREA, 0.0) + FLAT_VARIANCE)
+    scale = 1 / math.sqrt(abs(squares - total * total / _AREA) + FLAT_VARIANCE)
     return scale * r0, scale * r1, scale * r2, scale * r3, scale * r4, scale * r5, scale * r6
 
 

@@ -14,7 +14,7 @@ from d2swarm_estimation.reprojection import CAMERA_SIZE, TIMING_SIZE
 from d2swarm_estimation.tables import LENS_SIZE, POSE_SIZE
 
 # Prior sigmas of rotation and translation. Cameras are calibrated far better to each other than to the IMU.
-_COMMON_SIGMAS = np.repeat([np.radians(1.0), 0.005], 3)
+_COMMON_SIGMAS = np.repeat([np.radians(1.5), 0.005], 3)
 _OWN_SIGMAS = np.repeat([np.radians(0.1), 0.0001], 3)
 _LENS_SIGMAS = np.array([0.004, 0.002, 0.002])
 # Focal lengths that differ spoil stereo. Their mean matters far less, and real lenses' model errors make a few seconds
