@@ -23,6 +23,7 @@ def read_parameters(node: Node, defaults: Mapping[str, Any]) -> tuple[NodePlan, 
     values = {name: it.value for name, it in node.get_parameters_by_prefix("").items() if not name.startswith(_ROS_OWN)}
     for name in values:
         node.undeclare_parameter(name)
+    is_told = "estimator" in values
     plan = _plan(values := {"part": node.get_name(), **defaults, **values})
     config, assignments = str(values.pop("config", "")), values.pop("set", [])
     assignments = [assignments] if isinstance(assignments, str) else list(assignments)
@@ -31,7 +32,8 @@ def read_parameters(node: Node, defaults: Mapping[str, Any]) -> tuple[NodePlan, 
     changes = {name: value for name, value in values.items() if name not in vars(plan)}
     settings = load_settings(shipped(Path(config)) if config else None, assignments, changes)
     calib = shipped(Path(plan.calib), "calibration") if plan.calib else None
-    estimator = plan.estimator or estimator_for(settings, calib)
+    is_implied = "part" in defaults and (calib or settings.inputs.lidar_topic)  # as it is for the launch files
+    estimator = plan.estimator if is_told or (plan.estimator and not is_implied) else estimator_for(settings, calib)
     return dataclasses.replace(plan, estimator=estimator, calib=str(calib or "")), settings
 
 

@@ -100,7 +100,8 @@ def export(name: str, out: Path, source: Path | None) -> Model:
         advice = f"Clone {model.publisher}, and name the clone with --source."
         raise InputError(f"Cannot get {name} from {source or model.publisher}: {error}. {advice}") from None
     out.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=out.parent) as folder, warnings.catch_warnings(action="ignore"):
+    with tempfile.TemporaryDirectory(dir=out.parent) as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         draft = Path(folder) / out.name
         torch.onnx.export(network, (torch.zeros(model.input_shape),), draft, input_names=["image"], dynamo=False)
         draft.replace(out)
