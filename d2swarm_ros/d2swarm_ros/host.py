@@ -183,7 +183,8 @@ class Host:
             sizes = (len(self._listeners), 1, 0, 0, len(self._services), 0)
             self._wait_set = rclpy_implementation.WaitSet(*sizes, self.node.context.handle)
         self._wait_set.clear_entities()
-        self._wait_set.add_guard_condition(self._bell.handle)
+        if self._bus:
+            self._wait_set.add_guard_condition(self._bell.handle)
         for listener in self._listeners:
             if listener.wakes and listener.subscription:
                 self._wait_set.add_subscription(listener.subscription.handle)

@@ -4,7 +4,7 @@ import shlex
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, List  # noqa: UP035
+from typing import Any
 
 from launch import LaunchContext, LaunchDescription
 from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction, SetEnvironmentVariable, Shutdown
@@ -119,5 +119,5 @@ def _typed(parameters: dict[str, Any]) -> dict[str, Any]:
     typed = {name: value for name, value in parameters.items() if value not in ("", [])}
     typed |= {name: ParameterValue(value, value_type=str) for name, value in typed.items() if isinstance(value, str)}
     if "set" in typed:
-        typed["set"] = ParameterValue(typed["set"], value_type=List[str])  # noqa: UP006 (Humble's launch needs it)
+        typed["set"] = ParameterValue(typed["set"], value_type=list[str])
     return typed

@@ -11,7 +11,7 @@ from std_srvs.srv import Trigger
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.drone import estimator_name
 from d2swarm_core.errors import InputError
-from d2swarm_core.messages.health import HEALTH, HealthState
+from d2swarm_core.messages.health import HealthState
 from d2swarm_core.messages.nodes import FINISH_REQUESTS, NODE_STATUS, SETUP, FinishRequest, NodeStatus, Setup
 from d2swarm_core.messages.odometry import ODOMETRY
 from d2swarm_core.messages.status import EVENTS, Event, Level
@@ -29,7 +29,7 @@ from d2swarm_ros.silence import SILENT_AFTER_S
 
 _STALE = 3  # the level after Level.ERROR in a DiagnosticStatus
 _FOLLOW_PERIOD_S = 0.2
-_WAKING = (ODOMETRY, TEAMMATE_POSES, HEALTH)
+_WAKING = (ODOMETRY, TEAMMATE_POSES)  # health comes just ahead of odometry
 _EVENT_SHOWN_S = 10.0
 _SETTLE_S = 1.0  # for DDS to connect the topics of the last node that started
 _FINISH_TIMEOUT_S = 8.0  # ros2 launch kills a node 10 s after Ctrl-C
