@@ -17,6 +17,7 @@
   <exec_depend>d2swarm_sim</exec_depend>
   <exec_depend>d2swarm_vins</exec_depend>
   <exec_depend>rclpy</exec_depend>
+  <exec_depend>python3-numba</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-onnxruntime-pip</exec_depend>
   <exec_depend>python3-opencv</exec_depend>

@@ -26,7 +26,12 @@
       <builtin>
         <discovery_config>
           <leaseDuration><sec>60</sec></leaseDuration>
-          <leaseAnnouncement><sec>0</sec><nanosec>500000000</nanosec></leaseAnnouncement>
+          <!-- Each announcement is 500 bytes to every teammate and ground station, so only the first ones are quick. -->
+          <leaseAnnouncement><sec>3</sec><nanosec>0</nanosec></leaseAnnouncement>
+          <initialAnnouncements>
+            <count>30</count>
+            <period><sec>0</sec><nanosec>300000000</nanosec></period>
+          </initialAnnouncements>
         </discovery_config>
       </builtin>
     </rtps>

@@ -26,6 +26,7 @@ from d2swarm_ros.drone_node import IDLE_S, DroneNode
 from d2swarm_ros.effort import EffortControl
 from d2swarm_ros.host import Host, start_node
 from d2swarm_ros.listener import Listener, LocalListener
+from d2swarm_ros.watch.sender import BeaconSender
 
 Builder = Callable[[Rig], Component]
 _TICK_NS = NS_PER_S // 20
@@ -193,6 +194,12 @@ class RadioNode(PartNode):
         self._radio = radio_node(host, settings)
         self._started_s = time.monotonic()
         self.start(Rig())
+        assert self.component
+        self._beacon = BeaconSender(host, self._radio, self.component.drone_id, self.component.settings.comm.key)
+
+    def work(self) -> float:
+        self.host.guarded(self._beacon.work, self.now_ns())
+        return super().work()
 
     def node_for(self, topic: Topic[Any]) -> Node:
         return self._radio if topic is PACKETS else self.host.node

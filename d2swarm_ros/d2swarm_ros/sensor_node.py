@@ -2,7 +2,6 @@
 
 import functools
 import time
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -38,8 +37,6 @@ _CLOCK_SAMPLES = 10
 _CLOCKS_APART_NS = NS_PER_S
 _GOOD = Health(0, int(HealthState.GOOD))
 
-CloudReader = Callable[[Any, Faults], Scan | None]
-
 
 class SensorNode(PartNode):
     def __init__(
@@ -48,7 +45,6 @@ class SensorNode(PartNode):
         build: Builder,
         settings: InputSettings,
         calibration: Calibration | None,
-        _: object = None,
         estimator: str | None = None,
     ) -> None:
         super().__init__(host, build)

@@ -124,6 +124,13 @@ def test_the_flight_launch_files_start_their_drones(launch, tmp_path, file, ids)
     assert "The run is saved" in launched.end(timeout_s=60)
 
 
+def test_the_ground_stations_launch_file_starts_it(launch):
+    launched = launch("watch.launch.py", "rviz:=false")
+    launched.wait_for("DDS has found no drone")
+    launched.press_ctrl_c()
+    launched.end(timeout_s=60)
+
+
 def test_the_wheel_holds_what_runs_need(tmp_path):
     subprocess.run([sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "-w", tmp_path, ROOT], check=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
