@@ -68,6 +68,8 @@ class Comm(Component):
 
     def warm_up(self) -> None:
         codec.warm_up()
+        for message_type in (Packet, Heartbeat, Receipt, *(channel.message_type for channel in CHANNELS.values())):
+            codec.prepare(message_type)
 
     def waiting_for(self) -> list[str]:
         now_ns = self._uptime_ns

@@ -24,6 +24,7 @@ class Component:
         self.drone_id, self.rig, self.settings = drone_id, rig, settings
         self.now_ns = 0
         self.subscriptions: dict[Topic[Any], Callable[[Any], None]] = {}
+        self.outlet: Callable[[Topic[Any], Any], None] | None = None  # a live host's: it takes each message at once
         self._outputs: list[Output] = []
 
     # What a host calls.
@@ -65,7 +66,10 @@ class Component:
         self.subscriptions[topic] = handler
 
     def publish(self, topic: Topic[M], message: M) -> None:
-        self._outputs.append((topic, message))
+        if self.outlet:
+            self.outlet(topic, message)
+        else:
+            self._outputs.append((topic, message))
 
     def report(self, kind: str, text: str, level: Level = Level.INFO) -> None:
         self.publish(EVENTS, Event(self.now_ns, int(level), kind, text))
