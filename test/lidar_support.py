@@ -1,18 +1,23 @@
 """Flies simulated LiDAR drones in memory, and measures them against the truth."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from d2swarm_core.drone import parts
+from d2swarm_core.messages.health import HEALTH, HealthState
 from d2swarm_core.messages.odometry import ODOMETRY
 from d2swarm_core.messages.status import EVENTS
 from d2swarm_core.messages.teammates import TEAMMATE_POSES
 from d2swarm_core.settings import Settings
 from d2swarm_lio.estimator import SwarmLio
+from d2swarm_sim.camera_drone import FRAME_NS, CameraDrone, stereo_rig
+from d2swarm_sim.flights import START_NS
+from d2swarm_sim.tracks import SimulatedTracker
 from d2swarm_tools.replay import Drone, replay
+from d2swarm_tools.replay.sensors import timed
 
 
 @dataclass
@@ -23,6 +28,9 @@ class Flown:
 
     def events(self, kind):
         return [event.text for event in self.heard[EVENTS] if event.kind == kind]
+
+    def causes(self):
+        return [health.cause for health in self.heard[HEALTH]]
 
     def ate(self, session=-1):
         sessions = sorted({odometry.session for odometry in self.heard[ODOMETRY]})
@@ -79,3 +87,41 @@ def relative_errors(flown):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def seconds(message):
+    return (np.max(message.t_ns) - START_NS) / 1e9
+
+
+def drive(drone, messages, estimator=SwarmLio, settings=None):
+    """One estimator with no host around it, which is much quicker. `host` is the estimator."""
+    flown = Flown(drone, host=estimator(drone.id, drone.rig, settings or Settings()))
+    for t_ns, topic, message in (timed(message, 0) for message in messages if message is not None):
+        if topic in flown.host.subscriptions:
+            for published, output in flown.host.receive(topic, message, t_ns):
+                flown.heard[published].append(output)
+    return flown
+
+
+def during(start_s, end_s, kind, change, messages):
+    return [change(it) if isinstance(it, kind) and start_s < seconds(it) < end_s else it for it in messages]
+
+
+def silent_seconds(flown):
+    """The time of poses that are called good, though their last second's step is off by more than `good` allows."""
+    stamps = np.array([odometry.t_ns for odometry in flown.heard[ODOMETRY]])
+    ours, true = np.array([it.T_odom_imu for it in flown.heard[ODOMETRY]]), flown.drone.flight.poses(stamps)
+    before = np.searchsorted(stamps, stamps - 10**9)
+    step, true_step = ((np.linalg.inv(T[before]) @ T)[:, :3, 3] for T in (ours, true))
+    is_wrong = np.linalg.norm(step - true_step, axis=1) > 0.1 + 0.1 * np.linalg.norm(true_step, axis=1)
+    changes = np.searchsorted([health.t_ns for health in flown.heard[HEALTH]], stamps, side="right") - 1
+    is_good = np.array([health.state == HealthState.GOOD for health in flown.heard[HEALTH]])[changes]
+    return np.count_nonzero(is_wrong & is_good) * np.median(np.diff(stamps)) / 1e9
+
+
+def with_cameras(drone, landmarks, cameras=2, **options):
+    """The drone with cameras too, and its messages with their tracks of the landmarks."""
+    drone = replace(drone, rig=replace(drone.rig, cameras=stereo_rig(cameras).cameras))
+    stamps = np.arange(drone.scan_stamps[0] - FRAME_NS, drone.scan_stamps[-1], FRAME_NS) + 7_000_000
+    tracker = SimulatedTracker(CameraDrone(drone.id, 0, drone.rig, drone.flight, stamps, None), landmarks, **options)
+    return drone, sorted([*drone.messages(), *tracker.frames()], key=seconds)

@@ -30,6 +30,7 @@ COMM = Part("comm", "d2swarm_comm.comm:Comm")
 PACKETS = Part("packets", "d2swarm_map.packets.map_packets:MapPackets")
 DENSE = Part("dense", "d2swarm_map.dense.dense_map:DenseMap")
 FUSE_MESHES = "d2swarm_map.dense.ply:fuse"  # from the drones' mesh files to the swarm's
+_SCAN_PLACES = "d2swarm_lio.loops.scan_loops:ScanLoops"
 
 ESTIMATORS = {
     "admm": (FRONTEND, Part("vins", "d2swarm_vins.admm.estimator:SwarmVins"), PLACES, PGO),
@@ -40,11 +41,8 @@ ESTIMATORS = {
         Part("matcher", "d2swarm_frontend.pair.matcher:PairMatcher"),
         Part("vins", "d2swarm_vins.variable_baseline.estimator:VariableBaseline"),
     ),
-    "lio": (
-        Part("lio", "d2swarm_lio.estimator:SwarmLio"),
-        Part("places", "d2swarm_lio.loops.scan_loops:ScanLoops"),
-        PGO,
-    ),
+    "lio": (Part("lio", "d2swarm_lio.estimator:SwarmLio"), Part("places", _SCAN_PLACES), PGO),
+    "livo": (FRONTEND, Part("lio", "d2swarm_lio.visual_estimator:SwarmLivo"), PLACES, Part("scans", _SCAN_PLACES), PGO),
 }
 _EARLIER_NAMES = {"baseline": "variable_baseline"}
 
@@ -64,15 +62,17 @@ class Sensors(NamedTuple):
 def sensors_used(estimator: str | None) -> Sensors:
     """Which sensors to read, of those that a drone has. Without a wanted estimator, all."""
     name = estimator_name(estimator) if estimator else None
-    return Sensors(cameras=name != "lio", lidar=name in (None, "lio"))
+    return Sensors(cameras=name != "lio", lidar=name in (None, "lio", "livo"))
 
 
 def choose_estimator(rig: Rig, wanted: str | None = None) -> str:
     """The estimator to run: the wanted one if the rig suits it, else the one that the rig calls for."""
-    estimator = estimator_name(wanted or ("admm" if rig.cameras else "lio"))
-    if estimator == "lio" and rig.T_imu_lidar is None:
-        raise InputError("The estimator 'lio' needs a LiDAR, and this drone has none. Leave out --estimator.")
-    if estimator != "lio" and not rig.cameras:
+    has_lidar = rig.T_imu_lidar is not None
+    estimator = estimator_name(wanted or ("lio" if not rig.cameras else "livo" if has_lidar else "admm"))
+    needs = sensors_used(estimator)
+    if needs.lidar and not has_lidar:
+        raise InputError(f"The estimator '{estimator}' needs a LiDAR, and this drone has none. Leave out --estimator.")
+    if needs.cameras and not rig.cameras:
         raise InputError(f"The estimator '{estimator}' needs a camera, and this drone has none. Leave out --estimator.")
     return estimator
 
@@ -86,6 +86,8 @@ def parts(estimator: str, solo: bool = False, settings: Settings | None = None) 
                 f"comm.mode={settings.comm.mode} sends visual-inertial packets, which the estimator '{estimator}' "
                 "cannot use. Choose compact or greedy."
             )
+        if estimator == "livo":  # the packets are made of a camera estimator's window
+            wanted = list(ESTIMATORS["admm"])
         wanted = [*(PACKET_MAP if part is PGO else part for part in wanted), PACKETS]
     if settings.dense.enabled:
         wanted.append(DENSE)

@@ -25,7 +25,7 @@ from d2swarm_lio.vision.update import CameraUpdate
 
 _EASING_SPEED = 0.5  # m/s
 _ALIGN_PERIOD_NS = NS_PER_S // 2
-_FASTEST = 100.0  # m/s
+_FASTEST, _LARGEST_OFFSET_S = 100.0, 0.5  # m/s; an estimate beyond them has diverged
 
 
 class Session:
@@ -74,7 +74,7 @@ class Session:
     @property
     def fixed_ns(self) -> int:
         """When a scan or a frame last agreed with the estimate."""
-        return max(self.own.matched_ns, self.cameras.tracked_ns if self.cameras else 0)
+        return max(self.diagnosis.steady_ns, self.cameras.tracked_ns if self.cameras else 0)
 
     def _observe_teammates(self, clusters: Clusters, acceleration: Array) -> TeammatePoses | None:
         if not self._team.slots:
@@ -92,7 +92,8 @@ class Session:
 
     def _publish_state(self, eases: bool, turn_rate: Array, acceleration: Array, poses: TeammatePoses | None) -> None:
         own, t_ns = self.own, self.own.state.t_ns
-        if not (math.hypot(*own.state.velocity) < _FASTEST and math.isfinite(own.state.covariance[:6, :6].sum())):
+        is_plausible = math.hypot(*own.state.velocity) < _FASTEST and abs(own.time_offset_s) < _LARGEST_OFFSET_S
+        if not (is_plausible and math.isfinite(own.state.covariance[:6, :6].sum())):
             raise np.linalg.LinAlgError("the filter has diverged")
         if eases:
             self._easing.hold_back_shift(own.state.position - own.predicted.position)

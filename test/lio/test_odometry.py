@@ -17,15 +17,10 @@ from d2swarm_lio.odometry.state import State, corrected, predict
 from d2swarm_lio.odometry.sweep import deskew, lidar_path, select
 from d2swarm_ros import standard
 from d2swarm_ros.imu_rate import Predictor
-from d2swarm_sim.flights import START_NS
 from d2swarm_sim.lidar.scenarios import forest
 from d2swarm_tools.replay.sensors import timed
-from lidar_support import fly
+from lidar_support import fly, seconds
 from support import numeric_jacobian
-
-
-def seconds(message):
-    return (np.max(message.t_ns) - START_NS) / 1e9
 
 
 def fly_alone(edit=None, duration=5.0, **options):

@@ -46,7 +46,7 @@ def test_the_seed_alone_decides():
     assert np.array_equal(same, again) and not np.array_equal(same, other)
 
 
-@pytest.mark.parametrize("arguments", [{"count": 41}, {"count": 2, "view": "wide"}])
+@pytest.mark.parametrize("arguments", [{"count": 101}, {"count": 2, "view": "wide"}])
 def test_impossible_requests_are_refused(arguments):
     with pytest.raises(InputError):
         forest(seconds=1, **arguments)

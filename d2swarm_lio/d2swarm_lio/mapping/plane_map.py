@@ -24,7 +24,7 @@ class PlaneMap:
 
     def __init__(self, capacity: int) -> None:
         self.size = 0
-        self._table = new_table(capacity)
+        self._table = new_table(0)  # it grows with the map, since a sparse one would miss the caches
         self._keys = np.zeros(capacity, np.int64)
         self._voxels = np.zeros((capacity, _COLUMNS))
 
@@ -36,6 +36,9 @@ class PlaneMap:
             self._keep(
                 np.sort(np.argpartition(self._voxels[: self.size, _STAMP], -(capacity // 2))[-(capacity // 2) :])
             )
+        if 3 * (self.size + _GRIDS * len(points)) > 2 * len(self._table):
+            self._table = new_table(self.size + _GRIDS * len(points))
+            index_keys(self._table, self._keys[: self.size])
         self.size = _add(self._table, self._keys, self._voxels, self.size, points, stamp)
 
     def forget_before(self, stamp: float) -> None:

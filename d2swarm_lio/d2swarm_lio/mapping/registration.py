@@ -6,12 +6,14 @@ A pose is perturbed by a rotation about the map's axes through its own position,
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from d2swarm_core.arrays import Array, kernel
 from d2swarm_estimation.robust import cauchy_weight
 from d2swarm_lio.mapping.plane_map import RANGE_VARIANCE
 
 _FEWEST_MATCHES = 30
+_EYE = np.eye(6)
 _WEAKEST_SHARE = 0.003  # of the information; below it, a direction is held only by the noise in the planes' normals
 
 
@@ -35,10 +37,10 @@ def fit_planes(points: Array, planes: Array, R: Array, p: Array, slack_m: float)
         return PlaneFit(np.zeros((6, 6)), np.zeros(6), matches, True, support)
     # In these units a turn moves a typical point as far as a shift does, so that one threshold serves both.
     scale = np.array([lever_m, lever_m, lever_m, 1.0, 1.0, 1.0])
-    strengths, directions = np.linalg.eigh(information / scale / scale[:, None])
     weakest = _WEAKEST_SHARE * total
-    if strengths[0] >= weakest:
+    if dpotrf(information - weakest * scale**2 * _EYE)[1] == 0:  # positive definite, so no direction is weaker
         return PlaneFit(information, gradient, matches, False, support)
+    strengths, directions = np.linalg.eigh(information / scale / scale[:, None])
     held = directions[:, strengths >= weakest]
     projection = scale[:, None] * (held @ held.T) / scale
     return PlaneFit(projection @ information @ projection.T, projection @ gradient, matches, True, support)

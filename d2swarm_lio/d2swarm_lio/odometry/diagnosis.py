@@ -15,13 +15,14 @@ from d2swarm_lio.odometry.state import ACCEL_BIAS, GYRO_BIAS, VELOCITY
 _DEGRADED_SIGMA, _LOST_SIGMA = 0.04, 1.0
 # What a sound IMU may miss from one scan to the next, beyond three sigmas. Gyros have scale errors, too.
 _MISSED_RAD, _MISSED_M, _MISSED_SHARE_S = math.radians(0.2), 0.02, 0.002
+_STEADY_MATCHES = 5
 _MEMORY = 0.8  # of the running mean, at each scan
 
 NO_SCANS = Fault("no_scans", "no LiDAR scan arrives")
 EMPTY_SCANS = Fault("no_scans", "the LiDAR has next to no returns beyond lio.min_range_m; it is covered, or has failed")
 FROZEN_SCANS = Fault("frozen_scans", "the LiDAR repeats one scan while the drone moves")
 _DEGENERATE = Fault("lidar_degenerate", "the LiDAR sees too little shape to fix the pose, as in a smooth corridor")
-MISMATCH = Fault("scan_mismatch", "the scans do not fit each other, as in dust or rain, or after a crash")
+MISMATCH = Fault("scan_mismatch", "the scans do not fit each other, as in dust or rain, or with a wrong mount")
 _DISAGREEMENT = Fault(
     "imu_disagrees", "the IMU and the scans disagree on the motion; check the LiDAR's mount and time offset"
 )
@@ -31,6 +32,7 @@ class Diagnosis:
     def __init__(self, own: LidarFilter) -> None:
         self._own = own
         self._disagreement = 0.0  # the running mean of innovations over what is allowed
+        self.steady_ns, self._matches_in_a_row = own.state.t_ns, _STEADY_MATCHES  # when scans last kept fitting the map
         self._why_missing = NO_SCANS
 
     def note_skipped(self, fault: Fault) -> None:
@@ -38,8 +40,11 @@ class Diagnosis:
 
     def note_scan(self) -> None:
         """Call after each scan is registered."""
-        self._why_missing = NO_SCANS
-        if (innovation := self._own.innovation) is None:
+        self._why_missing, innovation = NO_SCANS, self._own.innovation
+        self._matches_in_a_row = self._matches_in_a_row + 1 if innovation else 0
+        if self._matches_in_a_row >= _STEADY_MATCHES:
+            self.steady_ns = self._own.scan_ns
+        if innovation is None:
             return
         error, variances = innovation.pose.tolist(), innovation.variances.tolist()
         allowed_rad = _MISSED_RAD + _MISSED_SHARE_S * math.hypot(*innovation.turn_rate)
@@ -67,6 +72,8 @@ class Diagnosis:
         own = self._own
         if t_ns - own.scan_ns > SCAN_OVERDUE_NS:
             return self._why_missing
+        if own.imu.is_contradicted:
+            return _DISAGREEMENT
         return MISMATCH if own.matched_ns < own.scan_ns else _DEGENERATE
 
     @property

@@ -27,6 +27,7 @@ from d2swarm_lio.odometry.state import (
     corrected,
     pose_jacobian,
     predict,
+    solved,
     trajectory,
 )
 from d2swarm_lio.odometry.sweep import Sweep, deskew, lidar_path
@@ -41,9 +42,12 @@ _SETTLED_M = 0.02  # after a step that moves points less, they keep their planes
 _CORRELATED_POINTS = 4.0  # points share the errors of their planes and of deskewing, so this many count as one
 _LEAST_POINTS = 4.0  # by their weights; random points reach about one
 _LEAST_USUAL_SUPPORT = 0.2  # a share of recent scans' support
+_MATURE_SUPPORT = 0.7  # a map that explains scans this well needs only half of their points
 _MOST_REJECTIONS = 10  # in a row; then the map is begun anew
 SCAN_OVERDUE_NS = NS_PER_S * 35 // 100
 _MOUNT_SIGMA = math.radians(1.5)  # once it is known to be off
+# The error of a plain scene's map. Left out, it would be explained by motion along the direction that is free.
+_PLAIN_MAP_VARIANCES = np.repeat([0.003, 0.02], 3) ** 2
 _EYE = np.eye(6)
 
 
@@ -57,10 +61,10 @@ class Innovation(NamedTuple):
 
 class LidarFilter:
     def __init__(self, state: State, rig: Rig, imu: ImuBuffer, *, is_trial: bool = False) -> None:
-        """A trial is a run of the start-up: its map is small, and it leaves the mount alone."""
+        """A trial is a run of the start-up: it leaves the mount alone."""
         assert rig.T_imu_lidar is not None
         self.state, self.imu = state, ImuModel(imu, rig.imu)
-        self.map = PlaneMap(MAP_VOXELS // 4 if is_trial else MAP_VOXELS)
+        self.map = PlaneMap(MAP_VOXELS)
         self.points = np.empty((0, 3))  # of the last scan, deskewed, in the IMU's frame at T_odom_scan
         self.T_odom_scan = state.T_odom_imu
         self.predicted = state  # by the IMU alone, at the last scan or frame
@@ -149,7 +153,8 @@ class LidarFilter:
         self._rejections = 0
         if len(drones):
             self.points = clear_of(self.points, drones)
-        self.map.add(placed(self.points, self.state.R, self.state.position), self.travelled_m)
+        added = self.points[::2].copy() if self._usual_support > _MATURE_SUPPORT else self.points
+        self.map.add(placed(added, self.state.R, self.state.position), self.travelled_m)
         if self.travelled_m > self._next_forgetting_m:
             self._next_forgetting_m = self.travelled_m + _MAP_MEMORY_M / 4
             self.map.forget_before(self.travelled_m - _MAP_MEMORY_M)
@@ -169,7 +174,11 @@ class LidarFilter:
         self._usual_support += 0.2 * (fit.support - self._usual_support)
         self.degenerate, self.matched_ns = fit.degenerate, self.scan_ns
         self.innovation = Innovation(error, covariance.diagonal(), turn_rate)
-        self.state = state = corrected(prior, H, fit.information / _CORRELATED_POINTS, gradient)
+        information = fit.information / _CORRELATED_POINTS
+        if fit.degenerate:
+            softening = solved(_EYE + information * _PLAIN_MAP_VARIANCES, _EYE)
+            information, gradient = softening @ information, softening @ gradient
+        self.state = state = corrected(prior, H, information, gradient)
         R = state.R.T @ so3_exp(error[ROTATION]) @ prior.R
         shift = (prior.position + error[POSITION] - state.position) @ state.R
         self.points = placed(self.points, R, shift)
@@ -204,9 +213,10 @@ class LidarFilter:
                 fit = fit_planes(self.points, planes, R, position, slack_m)
                 information = fit.information / _CORRELATED_POINTS
                 gradient = fit.gradient / _CORRELATED_POINTS - information @ error
-                error = -np.linalg.solve(_EYE + covariance @ information, covariance @ gradient)
+                error = -solved(_EYE + covariance @ information, covariance @ gradient)
                 R, position = so3_exp(error[ROTATION]) @ prior.R, prior.position + error[POSITION]
-            step_m = _point_shift_m(error - before)
+                if (step_m := _point_shift_m(error - before)) < _SETTLED_M / 2:  # the weights would hardly change
+                    break
             if step_m < _SETTLED_M and (slack_m < 2 * _SETTLED_M or fit.degenerate):
                 break
             slack_m = max(slack_m / 2, min(step_m, 0.5))
@@ -221,4 +231,5 @@ def scan_jacobian(state: State, T_imu_lidar: Array, turn_rate: Array, lag_s: flo
 
 
 def _point_shift_m(error: Array) -> float:
-    return _TYPICAL_RANGE_M * math.hypot(*error[:3]) + math.hypot(*error[3:6])
+    values = error.tolist()
+    return _TYPICAL_RANGE_M * math.hypot(*values[:3]) + math.hypot(*values[3:])

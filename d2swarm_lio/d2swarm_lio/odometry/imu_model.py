@@ -17,7 +17,7 @@ _UNKNOWN_GYRO, _UNKNOWN_ACCEL = 0.3, 2.0  # the densities of a drone's motion it
 _CLIPPED_ACCEL, _CLIPPED_ACCEL_WALK = 0.3, 0.5
 _CLIPPING_LASTS_NS = NS_PER_S
 _CONTRADICTED = ImuNoise(gyro=0.03, accel=0.3, gyro_walk=3e-3, accel_walk=0.05)
-_CHECK_NS = NS_PER_S * 15 // 100
+_CHECK_NS = NS_PER_S * 19 // 100
 
 
 class ImuModel:

@@ -10,6 +10,7 @@ import numpy as np
 
 from d2swarm_core.arrays import Array
 from d2swarm_core.lie import hat
+from d2swarm_lio.odometry.state import solved
 
 _NOTABLE_RAD = math.radians(0.5)
 _RIDGE_RAD2 = 0.04  # keeps the estimate near 0 until the drone has turned by about its root, in steps of one scan
@@ -29,4 +30,4 @@ class MountCheck:
         cross = hat(turn)
         self._information -= cross @ cross
         self._gradient += cross @ innovation
-        return math.hypot(*np.linalg.solve(self._information, self._gradient)) > _NOTABLE_RAD
+        return math.hypot(*solved(self._information, self._gradient)) > _NOTABLE_RAD

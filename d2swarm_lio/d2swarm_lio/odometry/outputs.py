@@ -83,6 +83,9 @@ class Keyframes:
         self._with_scan = keyframe if has_scan else self._with_scan
         return keyframe
 
+    def recent_pose(self, id: int) -> Array | None:
+        return next((keyframe.T_odom_imu for keyframe in self._recent if keyframe.id == id), None)
+
     def _take(self, t_ns: int, T: Array, ids: Array, points: Array, T_imu_cameras: Array | None = None) -> Keyframe:
         own, last_ns = self._own, self.newest.id if self.newest else 0
         if own.degenerate and self._recent:  # cameras hold the pose, and its variance grows step by step

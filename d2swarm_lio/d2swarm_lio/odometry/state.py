@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from d2swarm_core.arrays import NS_PER_S, Array, kernel
 from d2swarm_core.lie import hat, matmul, matvec, pose, so3_exp
@@ -88,8 +89,16 @@ def pose_jacobian(state: State, turn_rate: Array, lag_s: float) -> Array:
 def corrected(state: State, H: Array, information: Array, gradient: Array) -> State:
     """After adding the cost ½ δᵀ·information·δ + gradientᵀ·δ on δ = H · (the first errors)."""
     HP = H @ state.covariance[: H.shape[1]]
-    gain = np.linalg.solve(np.eye(len(H)) + HP[:, : H.shape[1]] @ H.T @ information, HP).T
+    gain = solved(np.eye(len(H)) + HP[:, : H.shape[1]] @ H.T @ information, HP).T
     return state.plus(-gain @ gradient, state.covariance - gain @ (information @ HP))
+
+
+def solved(A: Array, B: Array) -> Array:
+    """A⁻¹ B. NumPy's checks cost several times the solution of so small a system."""
+    *_, solution, failure = dgesv(A, B)
+    if failure:
+        raise np.linalg.LinAlgError("the matrix is singular")
+    return solution
 
 
 @kernel

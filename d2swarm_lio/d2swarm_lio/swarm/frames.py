@@ -1,5 +1,7 @@
 """Sharing frames with teammates: extrinsics for the factor graph, the merged map, and keyframes for detection edges."""
 
+import math
+
 import numpy as np
 
 from d2swarm_core import lie
@@ -12,13 +14,17 @@ from d2swarm_estimation.alignment import UncertainPose
 from d2swarm_lio.swarm.extrinsics import LOST_M2, about, point_jacobian
 from d2swarm_lio.swarm.graph import Edge, FrameGraph, edges_of
 from d2swarm_lio.swarm.observer import Observer
+from d2swarm_lio.swarm.team import SLOTS
 
 _LEAST_SUPPORT = 15  # own observations, before an extrinsic is offered to others
 _EDGES_PER_MESSAGE = 6
 _OVERCONFIDENCE = 4.0  # of an extrinsic's variance, since its observations share their bias
 _UNOBSERVED_S = 3.0
 _SOLVE_PERIOD_S, _RESOLVE_PERIOD_S = 1.0, 6.0  # while a teammate is not calibrated, and otherwise
-_MAP_TURN_SIGMA, _MAP_SIGMA_PER_M = 0.01, 0.01
+_MAP_TURN_SIGMA, _MAP_SIGMA_PER_M, _MAP_LEAST_SIGMA_M = 0.005, 0.001, 0.02
+_MAP_GATE = 5.0  # Mahalanobis distance
+_MAP_TOLERANCE = np.repeat([0.02, 0.05], 3)  # what a map may be bent by, and not be wrong
+_MAP_LEVEL_COSINE = np.cos(np.radians(5))
 _EDGE_VARIANCES = np.diag(np.repeat([0.005, 0.03], 3) ** 2)
 
 
@@ -30,7 +36,9 @@ class FrameSharing:
         self._graph = FrameGraph(self._own)
         self._heard: dict[int, LidarFrames] = {}  # the newest, by slot
         self._sent_s: dict[int, float] = {}  # when the extrinsic of each slot was last sent
-        self._solved_s = -np.inf
+        self._on_probation: dict[int, UncertainPose] = {}  # the map's last offer for a slot that is not known
+        self._is_mapped = np.zeros(SLOTS, bool)  # the extrinsic rests on the map alone
+        self._solved_s = self._resolved_s = -np.inf
         self._links = 0
 
     def vacate(self, slot: int) -> None:
@@ -38,6 +46,7 @@ class FrameSharing:
         self._graph.forget(self._frame(slot))
         self._heard.pop(slot, None)
         self._sent_s.pop(slot, None)
+        self._on_probation.pop(slot, None)
 
     def hear(self, slot: int, frames: LidarFrames) -> None:
         self._heard[slot] = frames
@@ -70,18 +79,22 @@ class FrameSharing:
         """Take extrinsics from the graph or the merged map where these know better. Returns the new slots."""
         if t - self._solved_s < _SOLVE_PERIOD_S:
             return []
-        heard = self._team.heard(t)
-        slots = heard[self._extrinsics.observed_s[heard] < t - _UNOBSERVED_S]
-        was_known = self._extrinsics.known[slots]
-        if was_known.all() and (len(slots) == 0 or t - self._solved_s < _RESOLVE_PERIOD_S):
+        self._solved_s, heard, extrinsics = t, self._team.heard(t), self._extrinsics
+        self._is_mapped &= extrinsics.known & (extrinsics.support == 0)
+        slots = heard[extrinsics.observed_s[heard] < t - _UNOBSERVED_S]
+        if t - self._resolved_s < _RESOLVE_PERIOD_S:
+            slots = slots[~extrinsics.known[slots] | self._is_mapped[slots]]
+        else:
+            self._resolved_s = t
+        if not len(slots):
             return []
-        self._solved_s = t
-        solved = self._solve(slots)
+        was_known, solved = extrinsics.known[slots], self._solve(slots)
         for slot, theirs in zip(slots.tolist(), self._team.positions(slots, np.full(len(slots), t))[0], strict=True):
-            for offer in solved.get(self._frame(slot)), self._from_map(slot, theirs, position):
-                if offer and self._is_better(slot, theirs, *offer):
-                    self._observer.calibrate(slot, *offer)
-        return slots[self._extrinsics.known[slots] & ~was_known].tolist()
+            if (offer := solved.get(self._frame(slot))) and self._is_better(slot, theirs, *offer):
+                self._observer.calibrate(slot, *offer)
+                self._is_mapped[slot] = False
+            self._follow_map(slot, theirs, position)
+        return slots[extrinsics.known[slots] & ~was_known].tolist()
 
     def measured_alignments(self, t: float) -> list[tuple[int, int, UncertainPose]]:
         """Of the teammates under observation, with their ids and sessions."""
@@ -133,15 +146,36 @@ class FrameSharing:
                 self._graph.edges.pop((self._own, self._frame(slot)), None)
         return self._graph.solve([self._frame(slot) for slot in slots]) if self._graph.edges else {}
 
-    def _from_map(self, slot: int, theirs: Array, position: Array) -> tuple[Array, Array] | None:
+    def _follow_map(self, slot: int, theirs: Array, position: Array) -> None:
+        """A merge may be wrong, or be undone. The rules are those of `MapGate`, for extrinsics that are kept in arrays.
+
+        The map counts while it agrees with what was measured. Where nothing was, it must agree with itself twice.
+        """
+        extrinsics, offer = self._extrinsics, self._from_map(slot, theirs, position)
+        known = UncertainPose(extrinsics.T[slot], extrinsics.covariances[slot]) if extrinsics.known[slot] else None
+        reference = known or self._on_probation.pop(slot, None)
+        if offer and reference and reference.is_sound():
+            tolerant = offer.widened(about(lie.transform(offer.T, theirs), _MAP_TOLERANCE))
+            if reference.distance(tolerant) < _MAP_GATE:
+                self._is_mapped[slot] |= known is None
+                if self._is_mapped[slot] or self._is_better(slot, theirs, offer.T, offer.covariance):
+                    self._observer.calibrate(slot, offer.T, offer.covariance)
+                return
+        if self._is_mapped[slot]:
+            extrinsics.forget(slot)
+        if offer and not extrinsics.known[slot]:
+            self._on_probation[slot] = offer
+
+    def _from_map(self, slot: int, theirs: Array, position: Array) -> UncertainPose | None:
         frames = self._heard.get(slot)
         if frames is None or not frames.map_id or frames.map_id != self.map_frame.map_id:
             return None
         T = lie.inverse(self.map_frame.T_map_odom) @ frames.T_map_odom
         there = lie.transform(T, theirs)
-        apart_m = np.linalg.norm(there - position)
-        sigma_m = np.linalg.norm([self.map_frame.sigma_m, frames.map_sigma_m, _MAP_SIGMA_PER_M * apart_m, 0.05])
-        return T, about(there, np.repeat([_MAP_TURN_SIGMA, sigma_m], 3))
+        apart_m = math.dist(there, position)
+        sigma_m = math.hypot(self.map_frame.sigma_m, frames.map_sigma_m, _MAP_SIGMA_PER_M * apart_m, _MAP_LEAST_SIGMA_M)
+        offer = UncertainPose(T, about(there, np.repeat([_MAP_TURN_SIGMA, sigma_m], 3)))
+        return offer if T[2, 2] > _MAP_LEVEL_COSINE and sigma_m**2 < LOST_M2 and offer.is_sound() else None
 
     def _is_better(self, slot: int, theirs: Array, T: Array, covariance: Array) -> bool:
         """Whether an offer is clearly surer of where the teammate is now."""

@@ -1,31 +1,27 @@
-"""The depth of a new landmark, from the LiDAR's map, as in FAST-LIVO2."""
+"""The depth of a new landmark, by casting its ray into the LiDAR's map, as in FAST-LIVO2."""
 
 import numpy as np
 
-from d2swarm_core import lie
-from d2swarm_core.arrays import Array, normalised
-from d2swarm_lio.odometry.filter import LidarFilter
+from d2swarm_core.arrays import Array
+from d2swarm_lio.mapping.plane_map import PlaneMap
 
-_UNKNOWN_INVERSE_DEPTH, _UNKNOWN_SIGMA = 0.2, 0.5  # 1/m
-_NEAR_COSINE = np.cos(np.radians(3))
-_GRAZING_COSINE = 0.15
-_SAME_SURFACE = 0.2  # the share by which the range of the plane may differ from that of the nearest point
-_SIGMA_SHARE, _GRAZING_SIGMA_SHARE = 0.03, 0.01
+_STEP_M = 0.4
+_RANGES_M = np.arange(0.6, 25.0, _STEP_M)
+_GRAZING_COSINE = 0.07
+_SIGMA_SHARE, _GRAZING_SIGMA_SHARE = 0.02, 0.005
 
 
-def inverse_depths(own: LidarFilter, centres: Array, directions: Array) -> tuple[Array, Array]:
-    """And their sigmas. Each ray, in odom, is cut with the plane at the point of the last scan that is nearest it."""
-    unknown = np.full(len(centres), _UNKNOWN_INVERSE_DEPTH), np.full(len(centres), _UNKNOWN_SIGMA)
-    if own.is_scan_overdue or not len(own.points):
-        return unknown
-    points = lie.transform(own.T_odom_scan, own.points)
-    cosines = directions @ normalised(points - centres[0]).T
-    nearest = points[cosines.argmax(axis=1)]
-    planes = own.map.planes_at(nearest, 0.0)
-    incidences = (planes[:, :3] * directions).sum(axis=1)
-    heights = -(planes[:, :3] * centres).sum(axis=1) - planes[:, 3]
-    found = incidences / np.where(heights == 0, 1.0, heights)
-    agrees = np.abs(found * np.linalg.norm(nearest - centres, axis=1) - 1) < _SAME_SURFACE
-    is_known = agrees & (cosines.max(axis=1) > _NEAR_COSINE) & (np.abs(incidences) > _GRAZING_COSINE)
-    sigmas = found * (_SIGMA_SHARE + _GRAZING_SIGMA_SHARE / np.maximum(np.abs(incidences), _GRAZING_COSINE))
-    return np.where(is_known, found, unknown[0]), np.where(is_known, sigmas, unknown[1])
+def inverse_depths(surfaces: PlaneMap, centres: Array, directions: Array) -> tuple[Array, Array]:
+    """Of the plane along each ray, and their sigmas. Both are 0 where there is none."""
+    samples = centres[:, None] + _RANGES_M[:, None] * directions[:, None]
+    planes = surfaces.planes_at(samples.reshape(-1, 3), _STEP_M / 3).reshape(len(centres), len(_RANGES_M), 5)
+    incidences = (planes[..., :3] @ directions[..., None])[..., 0]
+    heights = -(planes[..., :3] @ centres[..., None])[..., 0] - planes[..., 3]
+    is_hit = np.abs(heights - incidences * _RANGES_M) < _STEP_M * np.abs(incidences)
+    first = np.arange(len(centres)), is_hit.argmax(axis=1)
+    steepness = np.abs(incidences[first])
+    # Planes reach beyond the edges of their surfaces, so a ray that meets two may pass the first.
+    is_alone = np.where(is_hit, _RANGES_M, 0.0).max(axis=1) - _RANGES_M[first[1]] < 2 * _STEP_M
+    is_known = is_hit[first] & is_alone & (steepness > _GRAZING_COSINE)
+    found = np.divide(incidences[first], heights[first], out=np.zeros(len(centres)), where=is_known)
+    return found, found * (_SIGMA_SHARE + _GRAZING_SIGMA_SHARE / np.maximum(steepness, _GRAZING_COSINE))

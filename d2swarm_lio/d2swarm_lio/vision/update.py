@@ -25,13 +25,14 @@ _TIME_OFFSET_SIGMA_S, _TURN_SIGMA = 0.005, math.radians(0.2)
 _PRIOR_GATE = 16.0  # chi-squared of one observation against its prediction
 _GATE = 3.0  # sigmas, or medians where those are larger, of what an update with all observations would leave
 _TURN_SPAN_NS = 10_000_000
+_UNKNOWN_INVERSE_DEPTH = 0.2, 0.5  # and its sigma, in 1/m
 _SURE_DEPTH = 0.1  # the largest relative sigma of a landmark that is given to others
 
 
 class CameraUpdate:
     def __init__(self, own: LidarFilter, cameras: tuple[Camera, ...]) -> None:
         """Appends its states to the filter's."""
-        self._own = own
+        self._own, self.count = own, len(cameras)
         self._stated = np.array([camera.T_imu_camera for camera in cameras])
         self._sigmas = _SIGMA_PX / np.array([camera.lens.pixels_per_radian for camera in cameras])
         self._first = SIZE + 1 + 3 * len(cameras)  # the first landmark's first column
@@ -62,8 +63,9 @@ class CameraUpdate:
         directions = (T_odom_cameras[tracks.cameras, :3, :3] @ tracks.bearings[..., None])[..., 0]
         is_used = self._ids[:, None] == tracks.ids
         is_earlier = is_used.any(axis=0)
-        if tracks.is_keyframe and len(born := self._choose(tracks)):
-            self._add(tracks.ids[born], tracks.cameras[born], exposed, H, levers[born], directions[born])
+        if tracks.is_keyframe and (self._ids == _FREE).any():
+            born, priors = self._choose(tracks, exposed.position + levers, directions)
+            self._add(tracks.ids[born], tracks.cameras[born], priors, exposed, H, levers[born], directions[born])
             is_used = self._ids[:, None] == tracks.ids
             is_used[:, born] = False
         slots, rows = np.nonzero(is_used)
@@ -106,24 +108,35 @@ class CameraUpdate:
         H[:, [SIZE, TIME_OFFSET]] = H[:, [TIME_OFFSET, SIZE]]
         return state.at(t_ns, samples), H
 
-    def _choose(self, tracks: Tracks) -> Array:
-        """The first rows of the tracks for the free slots. Those that two cameras see come first."""
+    def _choose(self, tracks: Tracks, centres: Array, directions: Array) -> tuple[Array, Array]:
+        """The first rows of the tracks for the free slots, and their inverse depths with sigmas.
+
+        A second camera gives the best depth. The map is asked in a plain scene only: in clutter, corners lie on the
+        edges of planes, and parallax does better.
+        """
         ids, rows, views = np.unique(tracks.ids, return_index=True, return_counts=True)
         self._rejected = self._rejected[np.isin(self._rejected, ids)]
         is_new = ~np.isin(ids, np.append(self._ids, self._rejected))
+        ids, rows, is_single, free = ids[is_new], rows[is_new], views[is_new] < 2, np.count_nonzero(self._ids == _FREE)
+        priors = np.zeros((len(rows), 2))
+        is_plain = self._own.degenerate and not self._own.is_scan_overdue
+        if is_plain and np.count_nonzero(~is_single) < free and len(cast := rows[is_single]):
+            priors[is_single] = np.column_stack(depths.inverse_depths(self._own.map, centres[cast], directions[cast]))
+        is_unknown = priors[:, 0] == 0
+        priors[is_unknown] = _UNKNOWN_INVERSE_DEPTH
         scattered = ids * 0.618034 % 1  # neighbours in the image often have neighbouring ids
-        order = np.argsort((scattered + (views < 2))[is_new])
-        return rows[is_new][order[: np.count_nonzero(self._ids == _FREE)]]
+        chosen = np.argsort(scattered + is_single * (1 + is_unknown))[:free]
+        return rows[chosen], priors[chosen]
 
-    def _add(self, ids: Array, cameras: Array, exposed: State, H: Array, levers: Array, directions: Array) -> None:
+    def _add(
+        self, ids: Array, cameras: Array, priors: Array, exposed: State, H: Array, levers: Array, directions: Array
+    ) -> None:
         """Anchor landmarks at their cameras. They inherit the errors of the pose and of the calibration."""
         state, slots = self._own.state, np.flatnonzero(self._ids == _FREE)[: len(ids)]
         self._ids[slots], self._axes[slots] = ids, bearings.axes_around(directions)
         landmarks, sigmas = np.zeros((2, len(ids), LANDMARK_SIZE))
         landmarks[:, ANCHOR], sigmas[:, ACROSS] = exposed.position + levers, self._sigmas[cameras, None]
-        landmarks[:, INVERSE_DEPTH], sigmas[:, INVERSE_DEPTH] = depths.inverse_depths(
-            self._own, landmarks[:, ANCHOR], directions
-        )
+        landmarks[:, INVERSE_DEPTH], sigmas[:, INVERSE_DEPTH] = priors.T
         J, by_turn = np.zeros((len(ids), LANDMARK_SIZE, self._first)), self._axes[slots, 1::-1] * [[1.0], [-1.0]]
         J[:, ANCHOR] = H[POSITION] + np.cross(H[ROTATION].T, levers[:, None]).transpose(0, 2, 1)
         J[:, ACROSS] = by_turn @ H[ROTATION]
@@ -165,5 +178,8 @@ class CameraUpdate:
         root = np.linalg.cholesky(S[rows][:, rows])
         W = solve_triangular(root, np.column_stack([JP[rows], residual[rows]]), lower=True, check_finite=False)
         change = W.T @ W
+        if self._own.innovation and not self._own.degenerate:
+            # Schmidt's update: a LiDAR that fixes the pose is far surer, and wrong tracks must not bend it.
+            change[-1, :SIZE] = change[:SIZE, :SIZE] = 0.0
         self._own.state = replace(state.plus(-change[-1, :-1]), covariance=state.covariance - change[:-1, :-1])
         return passed

@@ -11,7 +11,7 @@ from d2swarm_core.errors import InputError
 from d2swarm_sim.lidar.drones import TAPE_REFLECTIVITY, VIEWS, LidarDrone, WaypointFlight, World
 from d2swarm_sim.lidar.rays import solids
 
-MOST_DRONES = 40
+MOST_DRONES = 100
 _WAYPOINT_S = 2.0
 _LANE_M, _RANK_M = 4.5, 3.0  # between drones, sideways and along the way
 _CRUISE_M_PER_S = 0.5
