@@ -15,7 +15,7 @@ from d2swarm_core.settings.places import PlacesSettings
 from d2swarm_frontend.places.blobs import find_blobs
 from d2swarm_frontend.places.describer import Describer
 from d2swarm_frontend.places.features import Features, has_depth, pack_descriptors, unpack_descriptors
-from d2swarm_frontend.places.matching import Match, Refusal, best_match
+from d2swarm_frontend.places.matching import Match, Rejection, best_match
 from d2swarm_frontend.places.pyramid import Pyramid
 from d2swarm_io.calibration import load_rig
 from places_bench import RIGS, S, at, describe, keyframe, pose_error, render, room
@@ -96,18 +96,18 @@ def test_one_camera_takes_depth_from_an_earlier_keyframe():
 
 def test_a_pose_that_disagrees_with_gravity_is_refused():
     other = describe("stereo", HERE, T_odom_imu=at(z=0, pitch=4) @ HERE)
-    assert best_match([describe("stereo", HERE)], other) is Refusal.GRAVITY
+    assert best_match([describe("stereo", HERE)], other) is Rejection.GRAVITY
 
 
 def test_another_room_does_not_match():
-    assert best_match([describe("stereo", HERE)], describe("stereo", HERE, seed=1)) is Refusal.FEW_MATCHES
+    assert best_match([describe("stereo", HERE)], describe("stereo", HERE, seed=1)) is Rejection.FEW_MATCHES
 
 
 def test_the_same_poster_in_another_room_does_not_match():
     here, elsewhere = render("stereo", HERE), render("stereo", HERE, seed=1)
     for source, target in zip(here.images, elsewhere.images, strict=True):
         target[100:300, 200:440] = source[100:300, 200:440]
-    assert best_match([describe("stereo", HERE)], describe("stereo", HERE, images=elsewhere)) is Refusal.LOOK_ALIKE
+    assert best_match([describe("stereo", HERE)], describe("stereo", HERE, images=elsewhere)) is Rejection.LOOK_ALIKE
 
 
 @pytest.mark.parametrize("rig", ["stereo", "quad"])

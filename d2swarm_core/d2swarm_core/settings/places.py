@@ -1,6 +1,6 @@
 """Settings under `places`."""
 
-from typing import Literal, Self
+from typing import Literal
 
 from pydantic import Field, model_validator
 
@@ -32,7 +32,7 @@ class PlacesSettings(Section):
     """Places kept for loops, of about 17 kB each. Beyond this, the older half is thinned out."""
 
     @model_validator(mode="after")
-    def _models_are_used(self) -> Self:
+    def _models_are_used(self) -> "PlacesSettings":
         if self.points_model and self.points == "rootsift":
             raise ValueError("points_model is named, but rootsift uses none. Set places.points to superpoint or xfeat")
         if self.signature_model and self.signature == "vlad":

@@ -29,11 +29,13 @@ class PlaceDatabase:
     def rows(self) -> Array:
         return self._rows[: len(self.places)]
 
-    def add(self, place: Place) -> None:
+    def add(self, place: Place, T_odom_imu: Array | None = None) -> None:
+        """At its own pose, or at a corrected one."""
         if len(self.places) == len(self._rows):
             self._rows = np.concatenate([self._rows, self._rows])
         frame = self._frames.setdefault(frame_of(place), len(self._frames))
-        self._rows[len(self.places)] = frame, place.order, place.keyframe, _viewpoint(place), place.range_m
+        viewpoint = _viewpoint(place, place.T_odom_imu if T_odom_imu is None else T_odom_imu)
+        self._rows[len(self.places)] = frame, place.order, place.keyframe, viewpoint, place.range_m
         self.places.append(place)
         self._index.add(place.signature[None])
 
@@ -63,7 +65,7 @@ class PlaceDatabase:
         viewpoints = np.full((len(self._frames), 2, 3), np.inf)
         for frame, number in self._frames.items():
             if (T_frame_query := alignments.between(frame, frame_of(query))) is not None:
-                viewpoints[number] = transform(T_frame_query, _viewpoint(query))
+                viewpoints[number] = _viewpoint(query, T_frame_query @ query.T_odom_imu)
         gaps = self.rows["viewpoint"] - viewpoints[self.rows["frame"]]
         return np.sqrt(np.einsum("nij,nij->n", gaps, gaps)) * 2 / (self.rows["range_m"] + query.range_m)
 
@@ -75,9 +77,14 @@ class PlaceDatabase:
         return similarities
 
 
-def _viewpoint(place: PlaceSummary) -> Array:
-    """Where the drone is, and the middle of what it sees, in its odom."""
-    return transform(place.T_odom_imu, np.array([np.zeros(3), place.focus]))
+def view_distance(a: PlaceSummary, b: PlaceSummary, T_a_b: Array) -> float:
+    """As `view_distances` has it, by a measured pose."""
+    return float(np.linalg.norm(_viewpoint(a, np.eye(4)) - _viewpoint(b, T_a_b)) * 2 / (a.range_m + b.range_m))
+
+
+def _viewpoint(place: PlaceSummary, T_frame_imu: Array) -> Array:
+    """Where the drone is, and the middle of what it sees."""
+    return transform(T_frame_imu, np.array([np.zeros(3), place.focus]))
 
 
 def _best(scores: Array, eligible: Array, count: int) -> list[int]:

@@ -7,7 +7,7 @@ import numpy as np
 from d2swarm_core.arrays import Array, normalised
 from d2swarm_frontend.places.blobs import spread
 from d2swarm_frontend.places.network import Network, UprightView
-from d2swarm_frontend.places.signature import SIGNATURE_BITS, Sight, aggregate
+from d2swarm_frontend.places.signature import SIGNATURE_BITS, ViewImage, aggregate
 from d2swarm_frontend.places.views import Keypoints, View
 
 _CELL = 8
@@ -79,10 +79,10 @@ class NetVlad:
         if [np.ndim(output) for output in self._network.blank_outputs] != [2]:
             raise self._network.refusal()
 
-    def __call__(self, sights: list[Sight], descriptors: Array) -> Array:
+    def __call__(self, images: list[ViewImage], descriptors: Array) -> Array:
         """The signs of the views' summed vectors, folded or repeated to a signature's length."""
         white = 255 if self._network.channels_last else 1
-        vector = sum(self._network.run(white * image)[0][0] for image in _render(sights, self._network))
+        vector = sum(self._network.run(white * image)[0][0] for image in _render(images, self._network))
         folds = -(-np.size(vector) // SIGNATURE_BITS)
         return np.packbits(np.resize(vector, (folds, SIGNATURE_BITS)).sum(axis=0) > 0)
 
@@ -96,11 +96,11 @@ class Dinov2:
         if np.ndim(tokens) != 3 or tokens.shape[1] < self._patches:
             raise self._network.refusal()
 
-    def __call__(self, sights: list[Sight], descriptors: Array) -> Array:
+    def __call__(self, images: list[ViewImage], descriptors: Array) -> Array:
         """The patch tokens, aggregated as local descriptors are."""
-        images = [(image - _IMAGENET_MEAN) / _IMAGENET_SIGMA for image in _render(sights, self._network)]
+        images = [(image - _IMAGENET_MEAN) / _IMAGENET_SIGMA for image in _render(images, self._network)]
         return aggregate(normalised(np.vstack([self._network.run(one)[0][0, -self._patches :] for one in images])))
 
 
-def _render(sights: list[Sight], network: Network) -> list[Array]:
-    return [UprightView(view, up, network.height, network.width).render(image) for view, image, up in sights]
+def _render(images: list[ViewImage], network: Network) -> list[Array]:
+    return [UprightView(view, up, network.height, network.width).render(image) for view, image, up in images]

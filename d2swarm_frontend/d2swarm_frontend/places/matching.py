@@ -25,7 +25,7 @@ _MIN_EXPLAINED = 0.55
 _VERIFIED = 2  # of the candidates, those with most pairs
 
 
-class Refusal(Enum):
+class Rejection(Enum):
     """Why two places gave no pose, in the order of the checks."""
 
     FEW_MATCHES = "it sees nothing that this drone has seen. Turn both towards one textured scene"
@@ -61,15 +61,15 @@ class Pairs:
     rows_b: Array
 
 
-def best_match(candidates: list[Features], query: Features) -> Match | Refusal:
-    """A match with the candidate that shares most features, or else the refusal that came nearest to one."""
+def best_match(candidates: list[Features], query: Features) -> Match | Rejection:
+    """A match with the candidate that shares most features, or else the rejection that came nearest to one."""
     paired = sorted((pair_features(candidate, query) for candidate in candidates), key=lambda pairs: -len(pairs.rows_a))
-    refusals = []
+    rejections = []
     for pairs in paired[:_VERIFIED]:
         if isinstance(result := verify(pairs), Match):
             return result
-        refusals.append(result)
-    return max(refusals, key=list(Refusal).index)
+        rejections.append(result)
+    return max(rejections, key=list(Rejection).index)
 
 
 def warm_up() -> None:
@@ -86,31 +86,31 @@ def pair_features(a: Features, b: Features) -> Pairs:
     return Pairs(a, b, correlations, rows, partners[rows])
 
 
-def verify(pairs: Pairs) -> Match | Refusal:
+def verify(pairs: Pairs) -> Match | Rejection:
     a, b = pairs.a, pairs.b
     rays_a, rays_b = a.rays[pairs.rows_a], b.rays[pairs.rows_b]
     T, support = search_pose(rays_a, rays_b)
     if support < _MIN_SUPPORT:
-        return Refusal.FEW_MATCHES
+        return Rejection.FEW_MATCHES
     T, _, chi2 = refine_pose(T, rays_a, rays_b, (0.01, 0.005, 0.002, 0.001))
     if np.count_nonzero(chi2 < INLIER_CHI2) < _MIN_SUPPORT:
-        return Refusal.FEW_MATCHES
+        return Rejection.FEW_MATCHES
 
     rows_a, rows_b = _pair_by_pose(pairs, T)
     T, information, chi2 = refine_pose(T, a.rays[rows_a], b.rays[rows_b], (0.001, 0.0, 0.0, 0.0))
     inliers = chi2 < INLIER_CHI2
     rows_a, rows_b = rows_a[inliers], rows_b[inliers]
     if len(rows_a) < _MIN_INLIERS:
-        return Refusal.FEW_MATCHES
+        return Rejection.FEW_MATCHES
     if T[2, 2] < np.cos(_MAX_TILT):
-        return Refusal.GRAVITY
+        return Rejection.GRAVITY
     shares = _shares(a.rays[rows_a, DIRECTION : DIRECTION + 3])
     covariance = _covariance(T, information[inliers] * np.sqrt(shares)[:, None, None], chi2[inliers])
     if shares.sum() < _MIN_SPOTS or not _is_certain(covariance, min(a.place.range_m, b.place.range_m)):
-        return Refusal.UNCERTAIN
+        return Rejection.UNCERTAIN
     explained = max(_explained(a.rays, b.rays, rows_a, inverse(T)), _explained(b.rays, a.rays, rows_b, T))
     if explained < _MIN_EXPLAINED:
-        return Refusal.LOOK_ALIKE
+        return Rejection.LOOK_ALIKE
 
     T_level_a, T_level_b = (pose(side.place.T_odom_imu[:3, :3], np.zeros(3)) for side in (a, b))
     A, T_a_b = adjoint(inverse(T_level_b)), inverse(T_level_a) @ T @ T_level_b

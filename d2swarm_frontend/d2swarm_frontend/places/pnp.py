@@ -1,6 +1,10 @@
 """The pose between two rigs from matched rays, each of which may have a depth.
 
 Rays are rows as in `Features.rays`, in level frames, so the rotation between the rigs is close to a yaw.
+
+The Jacobians are not those of `d2swarm_estimation.reprojection`. There a landmark is a row of three unknowns that stays
+in a window. Here it is one unknown, along a's ray, that is solved for anew for each of a thousand candidate pairs, and
+calibration and shutter are already folded into the rays.
 """
 
 import math
@@ -9,6 +13,7 @@ import numpy as np
 
 from d2swarm_core.arrays import Array, kernel
 from d2swarm_core.lie import inverse, se3_exp
+from d2swarm_estimation.robust import cauchy_weight
 from d2swarm_frontend.places.features import (
     DIRECTION,
     INVERSE_DEPTH,
@@ -186,7 +191,7 @@ def linearise(T_b_a: Array, a: Array, b: Array, slack: float) -> tuple[Array, Ar
         chi2[n] = total
         if total > 3 * INLIER_CHI2:
             continue
-        weight = 1 / (1 + total / 6)
+        weight = cauchy_weight(total, 6.0)
         for row in range(5):
             for i in range(6):
                 gradient[i] += weight * J[row, i] * J[row, 7]

@@ -1,6 +1,6 @@
 """The component that turns keyframes into loop edges and into matches with teammates."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 
 import numpy as np
 
@@ -9,9 +9,10 @@ from d2swarm_core.component import Component
 from d2swarm_core.lie import inverse
 from d2swarm_core.map_parts import SavedMap
 from d2swarm_core.messages.artifacts import ARTIFACTS
+from d2swarm_core.messages.effort import EFFORT, Effort
 from d2swarm_core.messages.graph import LOOP_EDGES
 from d2swarm_core.messages.matches import TEAMMATE_MATCHES
-from d2swarm_core.messages.odometry import KEYFRAMES, Keyframe
+from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY, Keyframe, Odometry
 from d2swarm_core.messages.places import (
     ASKED_PLACES,
     OWN_PLACES,
@@ -24,6 +25,7 @@ from d2swarm_core.messages.places import (
     PlaceSummary,
 )
 from d2swarm_core.messages.radio import NEIGHBOURS, Neighbours
+from d2swarm_core.messages.refinement import CAMERA_REFINEMENT, CameraRefinement
 from d2swarm_core.messages.sensors import KEYFRAME_IMAGES, Images
 from d2swarm_core.messages.status import Level
 from d2swarm_core.messages.teammates import TEAMMATE_POSES
@@ -31,11 +33,11 @@ from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
 from d2swarm_frontend.places import matching, storage
 from d2swarm_frontend.places.alignments import Alignments
-from d2swarm_frontend.places.database import PlaceDatabase
+from d2swarm_frontend.places.database import PlaceDatabase, view_distance
 from d2swarm_frontend.places.describer import Describer
 from d2swarm_frontend.places.exchange import Exchange
 from d2swarm_frontend.places.features import Features
-from d2swarm_frontend.places.matching import Match, Refusal
+from d2swarm_frontend.places.matching import Match, Rejection
 from d2swarm_frontend.places.pace import Pace
 from d2swarm_frontend.places.results import loop_edge, teammate_match
 
@@ -44,7 +46,7 @@ _MATCH_INTERVAL_NS = NS_PER_S // 8  # between teammates' keyframes that are matc
 _MIN_LOOP_NS = 5 * NS_PER_S
 _FRESH_NS = 10 * NS_PER_S  # the sliding window has no use for an older keyframe of a teammate
 _RECENT_PLACES = 24
-_NEW_VIEW_DISTANCE = 0.15
+_NEW_VIEW_DISTANCE, _RECOGNISED_VIEW_DISTANCE = 0.15, 0.3  # from a kept place: by odometry, and by a match with it
 _UNPAIRED = 8  # keyframes or images that wait for their other half
 _MOVED_M, _TURNED_RAD = 0.05, np.radians(5)
 
@@ -70,12 +72,17 @@ class PlaceRecogniser(Component):
         self._images: dict[int, Images] = {}
         self._keyframes: dict[int, Keyframe] = {}
         self._window: dict[int, Keyframe] = {}
+        self._states: deque[Odometry] = deque(maxlen=2 * _UNPAIRED)
+        self._slowdown = 1.0  # of describing and matching, while the CPU is short
         self._describing = Pace()
         self._matching: dict[int, Pace] = defaultdict(Pace)
         self._matched: set[int] = set()
         self._obstacles: dict[int, str] = {}  # why each teammate's newest keyframe gave no match; empty if it did
         self.subscribe(KEYFRAME_IMAGES, self._on_images)
         self.subscribe(KEYFRAMES, self._on_keyframe)
+        self.subscribe(ODOMETRY, self._states.append)
+        self.subscribe(CAMERA_REFINEMENT, self._on_refinement)
+        self.subscribe(EFFORT, self._on_effort)
         self._uses_packets = settings.comm.mode.endswith("_vip")
         if self._uses_packets:
             self.subscribe(RELAYED_PLACES, self._on_relayed_place)
@@ -110,6 +117,12 @@ class PlaceRecogniser(Component):
         if self.settings.pgo.save_map:
             self.publish(ARTIFACTS, storage.to_artifact(self._own.places))
 
+    def _on_refinement(self, refinement: CameraRefinement) -> None:
+        self._describer.rig = refinement.applied_to(self.rig)
+
+    def _on_effort(self, effort: Effort) -> None:
+        self._slowdown = effort.share**-2
+
     # This drone's keyframes.
 
     def _on_images(self, images: Images) -> None:
@@ -124,28 +137,28 @@ class PlaceRecogniser(Component):
     def _pair_up(self, id: int) -> None:
         if id in self._images and id in self._keyframes:
             keyframe, images = self._keyframes.pop(id), self._images.pop(id)
-            self._describer.remember(keyframe, images)
+            motion = min(self._states, key=lambda state: abs(state.t_ns - id), default=None)
+            self._describer.remember(keyframe, images, motion)
             if self._is_due(keyframe):
-                self._describe(keyframe, images)
+                self._describe(keyframe, images, motion)
         for waiting in (self._images, self._keyframes):
             if len(waiting) > _UNPAIRED:
                 del waiting[min(waiting)]
 
-    def _describe(self, keyframe: Keyframe, images: Images) -> None:
-        if place := self._describer.describe(keyframe, images, self._exchange.next_order()):
+    def _describe(self, keyframe: Keyframe, images: Images, motion: Odometry | None) -> None:
+        if place := self._describer.describe(keyframe, images, self._exchange.next_order(), motion):
             if self._uses_packets:
                 self.publish(OWN_PLACES, place)
             self._exchange.share(place, self.now_ns)
-            self._close_loops(place)
-            self._keep(place)
+            self._keep(place, self._close_loops(place))
 
     def _is_due(self, keyframe: Keyframe) -> bool:
         if self._exchange.is_eager(self.now_ns):
-            return self._describing.allows(keyframe.id, _EAGER_INTERVAL_NS)
+            return self._describing.allows(keyframe.id, round(self._slowdown * _EAGER_INTERVAL_NS))
         is_of_use = bool(self._exchange.neighbours or self._saved.places or self._uses_packets) or self._has_moved(
             keyframe
         )
-        return is_of_use and self._describing.allows(keyframe.id, _INTERVAL_NS)
+        return is_of_use and self._describing.allows(keyframe.id, round(self._slowdown * _INTERVAL_NS))
 
     def _has_moved(self, keyframe: Keyframe) -> bool:
         if not self._recent.places or (last := self._recent.places[-1]).session != keyframe.session:
@@ -153,18 +166,21 @@ class PlaceRecogniser(Component):
         step = inverse(last.T_odom_imu) @ keyframe.T_odom_imu
         return bool(np.linalg.norm(step[:3, 3]) > _MOVED_M or np.trace(step) < 2 + 2 * np.cos(_TURNED_RAD))
 
-    def _close_loops(self, place: Place) -> None:
+    def _close_loops(self, place: Place) -> Match | None:
+        """Returns the loop to an earlier place of this flight."""
         features = Features.of(place, self._describer.dimensions)
-        old_enough = self._own.rows["keyframe"] < place.keyframe - _MIN_LOOP_NS
-        for database, allowed in ((self._own, old_enough), (self._saved, np.ones(len(self._saved.places), bool))):
-            self._link(features, database, allowed)
+        loop = self._link(features, self._own, self._own.rows["keyframe"] < place.keyframe - _MIN_LOOP_NS)
+        self._link(features, self._saved, np.ones(len(self._saved.places), bool))
+        return loop
 
-    def _keep(self, place: Place) -> None:
+    def _keep(self, place: Place, loop: Match | None) -> None:
         """Every place is kept for a while, and one that shows something new for good."""
-        self._recent.add(place)
+        T_odom_imu = self._alignments.correct(place)
+        self._recent.add(place, T_odom_imu)
         self._recent.keep(np.arange(len(self._recent.places))[::-1] < _RECENT_PLACES)
-        if self._own.view_distances(place, self._alignments).min(initial=np.inf) > _NEW_VIEW_DISTANCE:
-            self._own.add(place)
+        is_known = loop is not None and view_distance(loop.a.place, place, loop.T_a_b) < _RECOGNISED_VIEW_DISTANCE
+        if not is_known and self._own.view_distances(place, self._alignments).min(initial=np.inf) > _NEW_VIEW_DISTANCE:
+            self._own.add(place, T_odom_imu)
         if len(self._own.places) > self.settings.places.max_kept:
             age = np.arange(len(self._own.places))[::-1]
             self._own.keep((age < len(age) // 2) | (age % 4 != 0))
@@ -186,20 +202,20 @@ class PlaceRecogniser(Component):
             self._exchange.ask_for(summary, self.now_ns)
 
     def _on_place(self, place: Place) -> None:
-        interval_ns = _MATCH_INTERVAL_NS * max(len(self._exchange.neighbours), 1)
+        interval_ns = round(self._slowdown * _MATCH_INTERVAL_NS * max(len(self._exchange.neighbours), 1))
         if not (self._is_news(place) and self._matching[place.sender].allows(self.now_ns, interval_ns)):
             return
         features = Features.of(place, self._describer.dimensions)
         in_window, earlier = (self._best_match(features, candidates) for candidates in self._candidates(place))
         if isinstance(in_window, Match):
             self.publish(TEAMMATE_MATCHES, teammate_match(in_window, self._window[in_window.a.place.keyframe]))
-        if any(isinstance(result, Match) or result is Refusal.UNCONFIRMED for result in (in_window, earlier)):
+        if any(isinstance(result, Match) or result is Rejection.UNCONFIRMED for result in (in_window, earlier)):
             self._exchange.follow_up(place.sender, self.now_ns)
         if matches := [match for match in (in_window, earlier) if isinstance(match, Match)]:
             self._obstacles[place.sender] = ""
             self._publish_edge(min(matches, key=lambda match: match.sigma_m))
-        elif refusals := [refusal for refusal in (in_window, earlier) if isinstance(refusal, Refusal)]:
-            self._obstacles[place.sender] = max(refusals, key=list(Refusal).index).value
+        elif rejections := [rejection for rejection in (in_window, earlier) if isinstance(rejection, Rejection)]:
+            self._obstacles[place.sender] = max(rejections, key=list(Rejection).index).value
 
     def _on_relayed_place(self, place: Place) -> None:
         """These are few, and stand in no order with our own, so each may give an edge to a recent and an older one."""
@@ -232,7 +248,7 @@ class PlaceRecogniser(Component):
         in_window = (recent["order"] < limit) & np.isin(recent["keyframe"], window)
         earlier = (own["order"] < limit) & ~np.isin(own["keyframe"], window)
         if self._own.places:
-            self._obstacles.setdefault(summary.sender, Refusal.FEW_MATCHES.value)
+            self._obstacles.setdefault(summary.sender, Rejection.FEW_MATCHES.value)
         return (
             self._recent.candidates(summary, in_window, self._alignments, 2),
             self._own.candidates(summary, earlier, self._alignments, 2),
@@ -240,16 +256,18 @@ class PlaceRecogniser(Component):
 
     # Both.
 
-    def _link(self, query: Features, database: PlaceDatabase, allowed: Array) -> None:
+    def _link(self, query: Features, database: PlaceDatabase, allowed: Array) -> Match | None:
         match = self._best_match(query, database.candidates(query.place, allowed, self._alignments, 2))
-        if isinstance(match, Match):
-            self._publish_edge(match)
+        if not isinstance(match, Match):
+            return None
+        self._publish_edge(match)
+        return match
 
-    def _best_match(self, query: Features, candidates: list[Place]) -> Match | Refusal | None:
+    def _best_match(self, query: Features, candidates: list[Place]) -> Match | Rejection | None:
         if not candidates:
             return None
         match = matching.best_match([Features.of(place, self._describer.dimensions) for place in candidates], query)
-        return match if isinstance(match, Refusal) or self._alignments.admit(match) else Refusal.UNCONFIRMED
+        return match if isinstance(match, Rejection) or self._alignments.admit(match) else Rejection.UNCONFIRMED
 
     def _publish_edge(self, match: Match) -> None:
         self.publish(LOOP_EDGES, loop_edge(match))

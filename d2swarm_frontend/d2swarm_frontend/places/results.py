@@ -43,9 +43,10 @@ def teammate_match(match: Match, keyframe: Keyframe) -> TeammateMatch:
 def _track_ids(place: Place, cameras: Array, bearings: Array, keyframe: Keyframe) -> Array:
     """The track whose landmark lies within half a pixel of each bearing, or -1."""
     ids = np.full(len(cameras), -1, np.int64)
-    for camera in np.unique(cameras) if len(keyframe.points) else ():
-        landmarks = normalised(transform(inverse(place.T_imu_camera[camera]), keyframe.points))
+    points, track_ids = keyframe.points[keyframe.track_ids >= 0], keyframe.track_ids[keyframe.track_ids >= 0]
+    for camera in np.unique(cameras) if len(points) else ():
+        landmarks = normalised(transform(inverse(place.T_imu_camera[camera]), points))
         cosines = bearings[cameras == camera] @ landmarks.T
         on_track = cosines.max(axis=1) > np.cos(place.pixel_rad / 2)
-        ids[cameras == camera] = np.where(on_track, keyframe.track_ids[cosines.argmax(axis=1)], -1)
+        ids[cameras == camera] = np.where(on_track, track_ids[cosines.argmax(axis=1)], -1)
     return ids

@@ -12,7 +12,7 @@ from d2swarm_core.arrays import Array, normalised
 from d2swarm_core.messages.places import SIGNATURE_BYTES
 from d2swarm_frontend.places.views import View
 
-Sight = tuple[View, Array, Array]  # a view, its image, and up in its frame
+ViewImage = tuple[View, Array, Array]  # a view, its image, and up in its frame
 
 SIGNATURE_BITS = 8 * SIGNATURE_BYTES
 _WORDS = 256
@@ -27,7 +27,7 @@ def _random_directions(dimensions: int) -> tuple[Array, Array]:
     return directions[:_WORDS], directions[_WORDS:]
 
 
-def vlad(sights: list[Sight], descriptors: Array) -> Array:
+def vlad(images: list[ViewImage], descriptors: Array) -> Array:
     return aggregate(descriptors)
 
 

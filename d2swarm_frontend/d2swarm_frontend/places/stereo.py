@@ -10,7 +10,7 @@ from d2swarm_frontend.places.pyramid import STEP, Pyramid, sample_row
 from d2swarm_frontend.places.views import Keypoints, View, tangents
 
 LEVELS_USED = 4
-_NEAREST_M = 0.3
+NEAREST_M = 0.3
 _MAX_PARALLAX = 0.45  # radians
 _KNOTS = 7  # of the polygon that stands for an epipolar curve
 _SIDE = 9
@@ -25,9 +25,17 @@ _DOWN, _RIGHT = np.mgrid[0:_SIDE, 0:_SIDE].reshape(2, -1).astype(np.float32) - _
 
 
 def measure_depths(
-    keypoints: Keypoints, view: View, other: View, other_pyramid: Pyramid, T_camera_other: Array
+    keypoints: Keypoints,
+    view: View,
+    other: View,
+    T_camera_other: Array,
+    nearest_m: float = NEAREST_M,
+    turn_sigma: float = 0.0,
 ) -> tuple[Array, Array]:
-    """Inverse ranges and their standard deviations, which are infinite where there is no sure match."""
+    """Inverse ranges and their standard deviations, which are infinite where there is no sure match.
+
+    `turn_sigma` is that of the angle between the views.
+    """
     R, baseline = T_camera_other[:3, :3], T_camera_other[:3, 3]
     inverse_depths, sigmas = np.zeros(len(keypoints.levels)), np.full(len(keypoints.levels), np.inf)
     across, along = tangents(keypoints.bearings, -baseline)  # a nearer point moves along, in the other view
@@ -48,11 +56,11 @@ def measure_depths(
 
     # Search, on a coarse level.
     first = -(_BEYOND + _SIDE // 2) * steps
-    strides = np.ceil((np.minimum(sideways / _NEAREST_M, _MAX_PARALLAX) - 2 * first) / steps / (_KNOTS - 1))
+    strides = np.ceil((np.minimum(sideways / nearest_m, _MAX_PARALLAX) - 2 * first) / steps / (_KNOTS - 1))
     knots, knot_axes = in_other(first + np.arange(_KNOTS)[:, None] * strides * steps)
     templates = _standardised(view.pyramid.patches(levels, pixels, axes * steps[:, None, None], _SIDE))
     curves = np.concatenate([knots, knot_axes[:, :, 1] * np.tile(steps, _KNOTS)[:, None]], axis=1)
-    found = _search(other_pyramid.planes, other_pyramid.sizes, levels, templates, curves, strides.astype(np.int64))
+    found = _search(other.pyramid.planes, other.pyramid.sizes, levels, templates, curves, strides.astype(np.int64))
     parallax = (np.nan_to_num(found) - _BEYOND) * steps
 
     # Align, on a finer one.
@@ -60,12 +68,12 @@ def measure_depths(
     steps = _SPACING * STEP**levels / min(view.pixels_per_radian, other.pixels_per_radian)
     templates = view.pyramid.patches(levels, pixels, axes * steps[:, None, None], _SIDE + 2)
     starts, start_axes = in_other(parallax)
-    matched, sigma_steps = _align(other_pyramid, levels, templates, starts, start_axes * steps[:, None, None])
+    matched, sigma_steps = _align(other.pyramid, levels, templates, starts, start_axes * steps[:, None, None])
 
     seen = other.lens.unproject(matched) @ R.T
     sine, cosine = np.sum(seen * along, axis=1), np.sum(seen * bearings, axis=1)
     lever = sideways * cosine + (bearings @ baseline) * sine  # the law of sines
-    sigma = np.hypot(sigma_steps * steps, _FLOOR_PX / other.pixels_per_radian)
+    sigma = np.hypot(sigma_steps * steps, np.hypot(_FLOOR_PX / other.pixels_per_radian, turn_sigma))
     sure = np.isfinite(found) & (lever > 0) & (sine > -3 * sigma) & (other.clearance(matched) > _SIDE / 2)
     sure &= np.abs(np.sum(seen * across, axis=1)) * other.pixels_per_radian < _MAX_OFF_CURVE_PX
     sure &= np.isfinite(sigma) & (np.abs(np.arctan2(sine, cosine) - parallax) < 3 * steps)

@@ -1,6 +1,8 @@
 """What each camera of a rig contributes to a place, whatever its lens and however it is mounted."""
 
+import copy
 from dataclasses import dataclass
+from typing import Protocol
 
 import cv2
 import numpy as np
@@ -12,6 +14,12 @@ from d2swarm_frontend.places.pyramid import Pyramid
 _CELL = 4  # pixels in a cell of the maps below
 _WIDEST = np.radians(96)  # past this a fisheye's image is squeezed, dark, or the rim of the lens
 _SAME_DIRECTION = np.cos(np.radians(25))
+
+
+class Projection(Protocol):
+    def project(self, bearings: Array) -> Array: ...
+
+    def unproject(self, pixels: Array) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +36,8 @@ class View:
 
     def __init__(self, camera: Camera, rivals: list[Camera] | None) -> None:
         """`rivals` are the other cameras that detect; None if this one does not."""
-        self.camera, self.lens = camera, camera.lens
+        self.camera = camera
+        self.lens: Projection = camera.lens
         self.pixels_per_radian = camera.lens.pixels_per_radian
         self.pyramid = Pyramid(camera.width, camera.height)
         pixels = np.mgrid[0 : camera.width : _CELL, 0 : camera.height : _CELL].T
@@ -45,6 +54,12 @@ class View:
         grid = bearings.reshape(*usable.shape, 3)
         cell_areas = np.abs(np.sum(cross(np.gradient(grid, axis=0), np.gradient(grid, axis=1)) * grid, axis=2))
         self.owned_steradians = float(np.nansum(cell_areas[self._owned]))
+
+    def through(self, lens: Projection) -> "View":
+        """The same view and pyramid, by a lens that differs little from the stated one."""
+        view = copy.copy(self)
+        view.lens = lens
+        return view
 
     def clearance(self, pixels: Array) -> Array:
         """How many pixels lie between each of these and the nearest edge or masked part."""
