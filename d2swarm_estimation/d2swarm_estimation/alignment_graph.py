@@ -12,7 +12,7 @@ from d2swarm_core.messages.health import HealthState
 from d2swarm_core.messages.teammates import DroneState, HealthReport
 from d2swarm_estimation.alignment import UncertainPose, around
 
-_DRIFT_PER_METRE = np.array([1e-4, 1e-4, 4e-4, 3e-3, 3e-3, 3e-3]) ** 2  # variances that healthy odometry gains
+_DRIFT_PER_METRE = np.array([4e-4, 4e-4, 1e-3, 4e-3, 4e-3, 4e-3]) ** 2  # variances that healthy odometry gains
 _POSITION_DRIFT_PER_METRE = float(_DRIFT_PER_METRE[3:].sum())
 
 

@@ -12,9 +12,10 @@ from d2swarm_core.arrays import normalised
 from d2swarm_core.messages.sensors import Images
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings.places import PlacesSettings
+from d2swarm_estimation.pnp import has_depth
 from d2swarm_frontend.places.blobs import find_blobs
 from d2swarm_frontend.places.describer import Describer
-from d2swarm_frontend.places.features import Features, has_depth, pack_descriptors, unpack_descriptors
+from d2swarm_frontend.places.features import Features, pack_descriptors, unpack_descriptors
 from d2swarm_frontend.places.matching import Match, Rejection, best_match
 from d2swarm_frontend.places.pyramid import Pyramid
 from d2swarm_io.calibration import load_rig

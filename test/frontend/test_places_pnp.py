@@ -6,8 +6,7 @@ from scipy.optimize import least_squares
 
 from d2swarm_core import lie
 from d2swarm_core.arrays import normalised
-from d2swarm_frontend.places.features import UNKNOWN_SIGMA
-from d2swarm_frontend.places.pnp import refine_pose, search_pose
+from d2swarm_estimation.pnp import UNKNOWN_SIGMA, refine_pose, search_pose
 from places_bench import at, pose_error
 
 SIGMA, DEPTH_SIGMA = 1e-3, 4e-3

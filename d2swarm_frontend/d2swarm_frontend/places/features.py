@@ -9,12 +9,8 @@ from d2swarm_core.arrays import Array, normalised
 from d2swarm_core.messages.places import BEARING_SCALE, DESCRIPTOR_BYTES, Place
 
 _INVERSE_DEPTH_SCALE = 8192
-_NO_DEPTH = 255
-UNKNOWN_SIGMA = 2 ** (_NO_DEPTH / 16) / _INVERSE_DEPTH_SCALE  # so wide that the inverse depth says nothing
+_NO_DEPTH = 255  # it unpacks to `pnp.UNKNOWN_SIGMA`
 _QUANTISER_STEPS = {1: 1.596, 2: 0.996, 4: 0.335}  # the best uniform ones for a unit Gaussian, by bits
-
-# The columns of `Features.rays`.
-ORIGIN, DIRECTION, SIGMA, INVERSE_DEPTH, INVERSE_DEPTH_SIGMA = 0, 3, 6, 7, 8
 
 
 def pack_descriptors(descriptors: Array) -> Array:
@@ -54,7 +50,7 @@ class Features:
 
     place: Place
     bearings: Array  # (n, 3) in the cameras' frames
-    rays: Array  # (n, 9), by the columns above
+    rays: Array  # (n, 9), by the columns of `d2swarm_estimation.pnp`
     descriptors: Array
 
     @staticmethod
@@ -71,7 +67,3 @@ class Features:
             ]
         )
         return Features(place, bearings, rays, unpack_descriptors(place.descriptors, dimensions))
-
-
-def has_depth(rays: Array) -> Array:
-    return rays[:, INVERSE_DEPTH_SIGMA] < 0.5 * UNKNOWN_SIGMA

@@ -8,8 +8,17 @@ import numpy as np
 from d2swarm_core import lie
 from d2swarm_core.arrays import Array, kernel, normalised
 from d2swarm_core.lie import adjoint, inverse, pose
-from d2swarm_frontend.places.features import DIRECTION, INVERSE_DEPTH, ORIGIN, Features, has_depth
-from d2swarm_frontend.places.pnp import INLIER_CHI2, linearise, refine_pose, search_pose
+from d2swarm_estimation.pnp import (
+    DIRECTION,
+    INLIER_CHI2,
+    INVERSE_DEPTH,
+    ORIGIN,
+    has_depth,
+    linearise,
+    refine_pose,
+    search_pose,
+)
+from d2swarm_frontend.places.features import Features
 
 _RATIO = 0.9  # Lowe's, of descriptor distances
 _MIN_SUPPORT = 10

@@ -8,7 +8,7 @@ from d2swarm_core.messages.graph import LoopEdge
 from d2swarm_core.messages.matches import TeammateMatch
 from d2swarm_core.messages.odometry import Keyframe
 from d2swarm_core.messages.places import Place
-from d2swarm_frontend.places.features import INVERSE_DEPTH, INVERSE_DEPTH_SIGMA, SIGMA
+from d2swarm_estimation.pnp import INVERSE_DEPTH, INVERSE_DEPTH_SIGMA, SIGMA
 from d2swarm_frontend.places.matching import Match
 
 

@@ -11,8 +11,9 @@ import numpy as np
 
 from d2swarm_core import lie
 from d2swarm_core.arrays import Array, kernel
-from d2swarm_core.lie import hat, matmul, matvec, so3_exp, so3_log
+from d2swarm_core.lie import hat, matmul, matvec, so3_log
 from d2swarm_core.messages.consensus import Consensus
+from d2swarm_estimation.admm import reflected_poses, relaxed_poses
 from d2swarm_estimation.tables import joined
 from d2swarm_vins.window.window import Window
 
@@ -42,14 +43,14 @@ class Link:
         return int(rows[0]) if len(rows) else None
 
     def reflections(self) -> Array:
-        return _blend(self.shared["target"].copy(), self._estimates(), 2.0)
+        return reflected_poses(self._estimates(), self.shared["target"])
 
     def update_targets(self, message: Consensus) -> None:
         same = (self.shared["owner"][:, None] == message.owners) & (
             self.shared["keyframe"][:, None] == message.keyframes
         )
         own, theirs = np.nonzero(same)
-        self.shared["target"][own] = _blend(self.shared["target"][own], message.T_link_imu[theirs], 0.5)
+        self.shared["target"][own] = relaxed_poses(self.shared["target"][own], message.T_link_imu[theirs])
         self.updates += bool(len(own))
 
     def add_to(self, H: Array, g: Array, pose_columns: Array, column: int) -> None:
@@ -69,23 +70,6 @@ class Link:
     def _estimates(self) -> Array:
         frames, rows = self._frames()
         return lie.inverse(self.T_odom_link) @ self._window.odom_poses(frames.take(rows))
-
-
-@kernel
-def _blend(starts: Array, ends: Array, share: float) -> Array:
-    """Go a share of the way from each pose to another: rotation on its geodesic, position on its line."""
-    blended = starts.copy()
-    for n in range(len(starts)):
-        R = starts[n, :3, :3].copy()
-        phi = so3_log(matmul(ends[n, :3, :3].copy(), R.T.copy()))
-        for i in range(3):
-            phi[i] *= share
-        R = matmul(so3_exp(phi), R)
-        for i in range(3):
-            blended[n, i, 3] += share * (ends[n, i, 3] - starts[n, i, 3])
-            for j in range(3):
-                blended[n, i, j] = R[i, j]
-    return blended
 
 
 @kernel

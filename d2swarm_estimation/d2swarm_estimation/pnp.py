@@ -1,6 +1,6 @@
 """The pose between two rigs from matched rays, each of which may have a depth.
 
-Rays are rows as in `Features.rays`, in level frames, so the rotation between the rigs is close to a yaw.
+Rays are rows with the columns below. The search needs them in level frames, whose rotation is close to a yaw.
 
 The Jacobians are not those of `d2swarm_estimation.reprojection`. There a landmark is a row of three unknowns that stays
 in a window. Here it is one unknown, along a's ray, that is solved for anew for each of a thousand candidate pairs, and
@@ -14,20 +14,17 @@ import numpy as np
 from d2swarm_core.arrays import Array, kernel
 from d2swarm_core.lie import inverse, se3_exp
 from d2swarm_estimation.robust import cauchy_weight
-from d2swarm_frontend.places.features import (
-    DIRECTION,
-    INVERSE_DEPTH,
-    INVERSE_DEPTH_SIGMA,
-    ORIGIN,
-    SIGMA,
-    UNKNOWN_SIGMA,
-    has_depth,
-)
 
+ORIGIN, DIRECTION, SIGMA, INVERSE_DEPTH, INVERSE_DEPTH_SIGMA = 0, 3, 6, 7, 8  # the columns of a ray
+UNKNOWN_SIGMA = 7.66  # so wide that the inverse depth says nothing
 INLIER_CHI2 = 11.3  # 99% with three degrees of freedom
 _SAMPLES = np.random.RandomState(0).random_sample((300, 2)) ** 1.5  # the best matches come first, and are drawn most
 _SEARCH_ANGLE = math.radians(1.5)  # allows for errors of gravity and of the two sampled depths
 _FAILED = 1e9
+
+
+def has_depth(rays: Array) -> Array:
+    return rays[:, INVERSE_DEPTH_SIGMA] < 0.5 * UNKNOWN_SIGMA
 
 
 def search_pose(a: Array, b: Array) -> tuple[Array, int]:
