@@ -98,8 +98,8 @@ class Dinov2:
 
     def __call__(self, images: list[ViewImage], descriptors: Array) -> Array:
         """The patch tokens, aggregated as local descriptors are."""
-        images = [(image - _IMAGENET_MEAN) / _IMAGENET_SIGMA for image in _render(images, self._network)]
-        return aggregate(normalised(np.vstack([self._network.run(one)[0][0, -self._patches :] for one in images])))
+        inputs = [(image - _IMAGENET_MEAN) / _IMAGENET_SIGMA for image in _render(images, self._network)]
+        return aggregate(normalised(np.vstack([self._network.run(one)[0][0, -self._patches :] for one in inputs])))
 
 
 def _render(images: list[ViewImage], network: Network) -> list[Array]:
