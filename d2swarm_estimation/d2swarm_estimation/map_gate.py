@@ -11,7 +11,7 @@ _GATE = 5.0  # Mahalanobis distance
 _TOLERANCE = np.repeat([np.radians(1.0), 0.05], 3) ** 2  # what a map may be bent by, and not be wrong
 _MAX_TILT = np.radians(5.0)
 _PROBATION_NS = NS_PER_S
-_MAP_SHAPE = np.array([0.1, 0.1, 0.1, 1.0, 1.0, 1.0]) ** 2  # variances of a pose in the map, per sigma_m²
+_MAP_SHAPE = np.array([0.1, 0.1, 0.1, 0.6, 0.6, 0.6]) ** 2  # variances of a pose in the map, per sigma_m²
 
 
 class MapGate:
@@ -37,7 +37,9 @@ class MapGate:
             return mapped if self._is_steady(tolerant, own, other) else None
         if measured.distance(tolerant) < _GATE:
             self.disputed_since_ns = None
-            return measured.intersect(mapped, share=0.5)
+            position = lie.transform(measured.T, other.position)
+            variances = measured.position_variance(position), mapped.position_variance(position)
+            return measured.intersect(mapped, share=variances[0] / sum(variances))
         if self.disputed_since_ns is None:
             self.disputed_since_ns = own.state.t_ns
         return measured if self.measured_ns > self.disputed_since_ns else _covering(measured, mapped, other)

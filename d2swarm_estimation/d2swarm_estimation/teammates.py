@@ -98,6 +98,10 @@ class TeammateTracker:
         """The best belief of where a teammate's odom frame is, if it is localised."""
         return self._best.get(teammate)
 
+    @property
+    def is_any_localised(self) -> bool:
+        return bool(self._best)
+
     def health(self, teammate: int) -> HealthState:
         return self._members[teammate].health if teammate in self._members else HealthState.LOST
 

@@ -1,4 +1,4 @@
-"""What two sliding windows tell each other in an ADMM round."""
+"""What sliding windows tell each other: the landmarks that they track, and ADMM rounds."""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -6,6 +6,8 @@ from typing import Annotated
 from d2swarm_core.arrays import Array
 from d2swarm_core.messages.fields import Pose, PoseRows, Shape
 from d2swarm_core.topics import Channel, Priority
+
+MAX_TRACKED = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,4 +29,27 @@ class Consensus:
     T_link_imu: Annotated[Array, PoseRows("shared")]  # the estimate plus its scaled dual variable
 
 
+@dataclass(frozen=True, eq=False)
+class TrackedLandmarks:
+    """The landmarks that a keyframe's tracks lie on. They are quantised, as TrackedLandmarks.msg says."""
+
+    sender: int
+    session: int
+    keyframe: int
+    T_odom_imu: Pose
+    T_imu_camera: Pose  # of the first camera, from which all landmarks are given
+    pixel_rad: float
+    drift_m2: float  # the variance that its position has gathered in this session, on each axis
+    has_stereo: bool  # whether its depths have a scale of their own
+    track_ids: Annotated[Array, Shape("landmarks")]
+    bearings: Annotated[Array, Shape("landmarks", 3)]
+    inverse_depths: Annotated[Array, Shape("landmarks")]
+    depth_sigmas: Annotated[Array, Shape("landmarks")]
+
+    def __post_init__(self) -> None:
+        if len(self.track_ids) > MAX_TRACKED:
+            raise ValueError(f"it has {len(self.track_ids)} landmarks, and the limit is {MAX_TRACKED}")
+
+
+TRACKED_LANDMARKS = Channel("landmarks", TrackedLandmarks, Priority.CONSENSUS)
 CONSENSUS = Channel("consensus", Consensus, Priority.CONSENSUS)

@@ -1,6 +1,6 @@
 """Settings under `vins`."""
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from d2swarm_core.settings.section import Section
 
@@ -31,3 +31,15 @@ class VinsSettings(Section):
 
     synchronous: bool = False
     """Each ADMM round waits for the teammate's previous one. Odometry itself never waits."""
+
+    consensus: bool = True
+    """Track features in common with teammates, and agree on poses by ADMM. Else only places and the map locate them."""
+
+    coupled: bool = False
+    """Let healthy teammates that drift less correct this drone's odometry, within bounds. It needs `consensus`."""
+
+    @model_validator(mode="after")
+    def _coupling_has_consensus(self) -> "VinsSettings":
+        if self.coupled and not self.consensus:
+            raise ValueError("coupled is on, and needs consensus. Set vins.consensus=true, or vins.coupled=false")
+        return self

@@ -11,6 +11,7 @@ from d2swarm_core.messages.consensus import Consensus
 from d2swarm_core.messages.matches import TeammateMatch
 from d2swarm_core.settings.vins import VinsSettings
 from d2swarm_estimation.alignment import UncertainPose, is_moderate
+from d2swarm_estimation.match_gate import upright
 from d2swarm_vins import matches
 from d2swarm_vins.admm.joint import JointWindow
 from d2swarm_vins.admm.link import LINK_SIZE, Link
@@ -62,7 +63,7 @@ class Swarm:
         link = self.links.get(match.teammate)
         if link is None:
             pivot = match.T_odom_teammate_keyframe[:3, 3]
-            T_odom_link = np.eye(4) if self._id < match.teammate else matches.upright(alignment.T, pivot)
+            T_odom_link = np.eye(4) if self._id < match.teammate else upright(alignment.T, pivot)
             link = self.links[match.teammate] = Link(self.window, T_odom_link, match.teammate_session, now_ns)
         if (row := link.row(match.teammate, match.teammate_keyframe)) is not None:
             copy = int(link.shared["frame"][row])
@@ -192,7 +193,7 @@ class Swarm:
             return None
         own = window.odom_poses(window.frames[window.frames["id"].searchsorted(message.keyframes[rows[0]])])
         theirs = message.T_link_imu[rows[0]]
-        T_odom_link = matches.upright(own @ lie.inverse(theirs), theirs[:3, 3])
+        T_odom_link = upright(own @ lie.inverse(theirs), theirs[:3, 3])
         self.links[message.sender] = Link(window, T_odom_link, message.session, now_ns)
         return self.links[message.sender]
 

@@ -9,6 +9,7 @@ from d2swarm_core.rig import GRAVITY, Rig
 from d2swarm_core.settings.vins import VinsSettings
 from d2swarm_estimation import imu, teammates
 from d2swarm_estimation.inertial import InertialModel
+from d2swarm_vins.admm import common_tracks
 from d2swarm_vins.admm.link import Link
 from d2swarm_vins.admm.swarm import Swarm
 from d2swarm_vins.window import solver
@@ -18,6 +19,7 @@ from d2swarm_vins.window.odometer import Odometer
 def compile_kernels(rig: Rig) -> None:
     imu.warm_up()
     teammates.warm_up()
+    common_tracks.warm_up()
     settings, inertial = VinsSettings(window=4, max_landmarks=20), InertialModel(rig.imu, VinsSettings())
     t_ns = np.arange(0, NS_PER_S, NS_PER_S // 100)
     inertial.samples.add(ImuSamples(t_ns, np.zeros((100, 3)), np.tile([0.0, 0.0, GRAVITY], (100, 1))))
