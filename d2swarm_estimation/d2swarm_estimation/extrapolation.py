@@ -11,7 +11,7 @@ from d2swarm_estimation.alignment import UncertainPose
 _STEADY_S = 0.25  # how long an acceleration or a turn rate is taken to last
 _SPEED_SIGMA, _TURN_CHANGE, _JERK = 0.02, 3.0, 5.0  # m/s, rad/s², m/s³: how quickly an extrapolation goes wrong
 _CLOCK_SIGMA_S = 0.002  # of the offset between two drones' clocks
-_ATTITUDE_SIGMA = np.radians(0.1)  # of a drone's IMU in its own odom frame, mostly from its sensors' calibration
+_ATTITUDE_SIGMA = np.radians(0.17)  # of a drone's IMU in its own odom frame, mostly from its sensors' calibration
 _CROSS = np.array([np.cross(np.eye(3), axis).ravel() for axis in np.eye(3)])  # v @ _CROSS is hat(v), flat
 
 

@@ -11,7 +11,7 @@ _GATE = 5.0  # Mahalanobis distance
 _TOLERANCE = np.repeat([np.radians(1.0), 0.05], 3) ** 2  # what a map may be bent by, and not be wrong
 _MAX_TILT = np.radians(5.0)
 _PROBATION_NS = NS_PER_S
-_MAP_SHAPE = np.array([0.1, 0.1, 0.1, 0.6, 0.6, 0.6]) ** 2  # variances of a pose in the map, per sigma_m²
+_MAP_SHAPE = np.array([0.05, 0.05, 0.05, 0.3, 0.3, 0.3]) ** 2  # variances of a pose in the map, per sigma_m²
 
 
 class MapGate:

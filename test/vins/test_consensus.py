@@ -20,24 +20,26 @@ MISTAKE = np.array([0.0, 0.0, 0.2, 0.5, 0.3, 0.0])
 
 
 def link_alignment(estimators):
-    return estimators[0].swarm.links[2].T_odom_link @ lie.inverse(estimators[1].swarm.links[1].T_odom_link)
+    return estimators[0].session.swarm.links[2].T_odom_link @ lie.inverse(
+        estimators[1].session.swarm.links[1].T_odom_link
+    )
 
 
 def solve_centrally(estimators):
     """Both windows as one problem, in which each copy *is* its owner's pose. Returns T_odom1_odom2."""
-    windows = [vins.swarm.window for vins in estimators]
+    windows = [vins.session.swarm.window for vins in estimators]
     T_1_2 = link_alignment(estimators)
     for _ in range(15):
         ties = []
         for holder, owner, T in [(0, 1, T_1_2), (1, 0, lie.inverse(T_1_2))]:
-            shared = estimators[holder].swarm.links[owner + 1].shared
+            shared = estimators[holder].session.swarm.links[owner + 1].shared
             for row in shared[shared["owner"] == owner + 1]:
                 at = windows[holder].copies["id"].searchsorted(row["frame"])
                 original = windows[owner].frames["id"].searchsorted(row["keyframe"])
                 T_copy = T @ windows[owner].odom_poses(windows[owner].frames[original])
                 windows[holder].copies["R"][at], windows[holder].copies["p"][at] = T_copy[:3, :3], T_copy[:3, 3]
                 ties.append((holder, len(windows[holder].frames) + at, owner, original, lie.adjoint(T)))
-        systems = [solver.NormalEquations(w, w.observations, w.indices(w.observations), len(w.frames)) for w in windows]
+        systems = [solver.NormalEquations(w, w.observations, w.indices(w.observations), 1) for w in windows]
         H, g = block_diag(systems[0].H, systems[1].H, np.zeros((4, 4))), np.r_[systems[0].g, systems[1].g, np.zeros(4)]
         columns = [solver.pose_columns(windows[0]), solver.pose_columns(windows[1]) + len(systems[0].g)]
         constraints = np.zeros((len(ties), 6, len(g)))
@@ -58,21 +60,21 @@ def test_admm_reaches_the_centralised_solution(synchronous, loss):
     pilots = fly_pair(2.6, Settings(vins={"synchronous": synchronous, "window": 8}))
     estimators, rng = [pilot.vins for pilot in pilots], np.random.default_rng(1)
     for vins in estimators:
-        vins.swarm.run_round(0)
+        vins.session.swarm.run_round(0)
     central = copy.deepcopy(estimators)
     T_1_2 = solve_centrally(central)
 
     def largest_gap():
-        windows = [(a.swarm.window, b.swarm.window) for a, b in zip(estimators, central, strict=True)]
+        windows = [(a.session.swarm.window, b.session.swarm.window) for a, b in zip(estimators, central, strict=True)]
         gaps = [np.abs(a.frames["p"] - b.frames["p"]).max() for a, b in windows]
         return max(*gaps, np.abs(link_alignment(estimators) - T_1_2).max())
 
-    assert all(len(vins.swarm.window.copies) >= 2 for vins in estimators)
+    assert all(len(vins.session.swarm.window.copies) >= 2 for vins in estimators)
     assert largest_gap() > 1e-3
     for _ in range(400):
-        for message in [message for vins in estimators for message in vins.swarm.run_round(0)]:
+        for message in [message for vins in estimators for message in vins.session.swarm.run_round(0)]:
             if rng.random() >= loss:
-                estimators[message.receiver - 1].swarm.receive(message, 0)
+                estimators[message.receiver - 1].session.swarm.receive(message, 0)
     assert largest_gap() < 1e-4
 
 
@@ -104,7 +106,7 @@ def test_a_silent_teammate_leaves_the_window():
     pilots = fly_pair(5.0, loss=lambda frame: float(frame > 60))
     for pilot in pilots:
         assert pilot.published[CONSENSUS.outgoing]
-        assert not pilot.vins.swarm.links and not len(pilot.vins.swarm.window.copies)
+        assert not pilot.vins.session.swarm.links and not len(pilot.vins.session.swarm.window.copies)
 
 
 def wild(message, rng):

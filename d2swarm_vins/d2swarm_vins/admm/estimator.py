@@ -61,7 +61,7 @@ class SwarmVins(WindowEstimator):
 
     def _start(self, odometer: Odometer) -> None:
         id, window = int(odometer.frame[0]["id"]), odometer.window
-        self.session = _Session(id, odometer, Swarm(self.drone_id, id, window, self.settings.vins), Coupling(window))
+        self.session = _Session(id, odometer, Swarm(self.drone_id, id, odometer, self.settings.vins), Coupling(window))
 
     def _estimate(self, odometer: Odometer, tracks: Tracks) -> None:
         assert self.session is not None
@@ -89,7 +89,10 @@ class SwarmVins(WindowEstimator):
 
     # Common features.
 
-    def _on_match(self, match: TeammateMatch) -> bool:
+    def _on_match(self, match: TeammateMatch) -> None:
+        self._take(match)
+
+    def _take(self, match: TeammateMatch) -> bool:
         """Returns whether it was believed."""
         if (session := self.session) is None or (T_odom_keyframe := _pose_of(session, match.keyframe)) is None:
             return False
@@ -130,7 +133,7 @@ class SwarmVins(WindowEstimator):
         predicted = lie.inverse(keyframe.T_odom_imu) @ alignment.T @ message.T_odom_imu
         own = Landmarks.of(keyframe, session.odometer.window, self._pixel_rad)
         pairs = pair_up(own, Landmarks.unpack(message), predicted, last)
-        if pairs is not None and self._on_match(pairs.as_match(keyframe.id, message)):
+        if pairs is not None and self._take(pairs.as_match(keyframe.id, message)):
             session.pairs[message.sender] = pairs
             if self.settings.vins.coupled:
                 self._couple(session, keyframe, pairs, message)
@@ -160,7 +163,7 @@ class SwarmVins(WindowEstimator):
                 self.publish(CONSENSUS.outgoing, message)
         except np.linalg.LinAlgError:
             self.report("consensus", "Consensus with the teammates broke down, and starts again.", Level.WARNING)
-            session.swarm = Swarm(self.drone_id, session.id, session.odometer.window, self.settings.vins)
+            session.swarm = Swarm(self.drone_id, session.id, session.odometer, self.settings.vins)
             return
         for teammate, alignment in swarm.alignments().items():
             self._teammates.align(teammate, swarm.links[teammate].session, levelled(alignment, _tilt_variance(session)))

@@ -4,6 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
 from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S, Array
@@ -12,15 +13,17 @@ from d2swarm_core.messages.matches import TeammateMatch
 from d2swarm_core.settings.vins import VinsSettings
 from d2swarm_estimation.alignment import UncertainPose, is_moderate
 from d2swarm_estimation.match_gate import upright
-from d2swarm_vins import matches
 from d2swarm_vins.admm.joint import JointWindow
 from d2swarm_vins.admm.link import LINK_SIZE, Link
-from d2swarm_vins.window import selection, solver
-from d2swarm_vins.window.window import Window
+from d2swarm_vins.window import solver
+from d2swarm_vins.window.odometer import Odometer
 
 _SILENT_NS = NS_PER_S
 _MAX_COPIES = 8
 _SETTLING_ROUNDS = 2
+_KEPT_SHARE = 0.7  # of a copy's observations. With fewer, its pose would rest on one part of the view
+_SURE_DEPTH = 0.15  # its sigma, as a share of the range
+_DAMPING = 1e-6  # keeps a pose solvable when nothing sees it any more
 _MAX_SURPRISE_M = 1.0  # a teammate that puts a shared pose further off than this is not believed
 
 
@@ -31,14 +34,15 @@ class _Evidence:
     keyframe: int
     copy: int
     information: Array
+    observations: int  # that the copy had then
 
 
 class Swarm:
     """The joint window and its consensus penalty, with one Link for each teammate that shares a pose."""
 
-    def __init__(self, drone_id: int, session: int, own: Window, settings: VinsSettings) -> None:
-        self._id, self._session, self._settings = drone_id, session, settings
-        self._synchronous, self.window = settings.synchronous, JointWindow(own)
+    def __init__(self, drone_id: int, session: int, odometer: Odometer, settings: VinsSettings) -> None:
+        self._id, self._session = drone_id, session
+        self._synchronous, self.window = settings.synchronous, JointWindow(odometer)
         self._is_solved = True
         self.links: dict[int, Link] = {}
         self._evidence: dict[int, list[_Evidence]] = defaultdict(list)
@@ -50,13 +54,15 @@ class Swarm:
         has_news = self._update_targets()
         self._prune(now_ns)
         if self.links and (has_news or not self._is_solved):
-            solver.optimise(self.window, selection.selected(self.window, self._settings), 1, self)
+            self.solve()
             self.window.keep_observations(~(self.window.find_outliers() & self.window.is_shared()))
             self._is_solved = True
         return self._messages()
 
     def add_match(self, match: TeammateMatch, T_odom_keyframe: Array, alignment: UncertainPose, now_ns: int) -> None:
         """Bring a teammate's pose, and its observations of own landmarks, into the window."""
+        if not len(match.track_ids) or np.median(match.inverse_depth_sigmas - _SURE_DEPTH * match.inverse_depths) > 0:
+            return  # it rests on the teammate's depths, which the window does not have
         self._follow_own()
         if match.teammate in self.links and self.links[match.teammate].session != match.teammate_session:
             self.forget(match.teammate)
@@ -72,9 +78,10 @@ class Swarm:
             link.share(match.teammate, match.teammate_keyframe, copy)
         else:
             return
-        matches.add_landmarks(self.window, match, copy)
+        self.window.add_match(match, copy)
         self._is_solved = False
-        self._evidence[match.teammate].append(_Evidence(match.keyframe, copy, np.linalg.inv(alignment.covariance)))
+        information, count = np.linalg.inv(alignment.covariance), self.window.observed_by(copy)
+        self._evidence[match.teammate].append(_Evidence(match.keyframe, copy, information, count))
 
     def receive(self, message: Consensus, now_ns: int) -> None:
         if message.receiver_session != self._session or not is_moderate(message.T_odom_link, message.T_link_imu):
@@ -134,11 +141,15 @@ class Swarm:
         return found
 
     def _prune(self, now_ns: int) -> None:
-        """Drop the copies that have left their owner's window or that nothing sees, and forget silent teammates."""
+        """Drop the copies that have left their owner's window or that see too little, and forget silent teammates."""
         window = self.window
         oldest = window.frames[0]["id"]
         for teammate, link in list(self.links.items()):
-            evidence = self._evidence[teammate] = [e for e in self._evidence[teammate] if e.keyframe >= oldest]
+            evidence = self._evidence[teammate] = [
+                match
+                for match in self._evidence[teammate]
+                if match.keyframe >= oldest and window.observed_by(match.copy) >= _KEPT_SHARE * match.observations
+            ]
             their_oldest = link.received.oldest_keyframe if link.received else -1
             is_own, keyframes = link.shared["owner"] == self._id, link.shared["keyframe"]
             is_seen = np.isin(link.shared["frame"], [match.copy for match in evidence])
@@ -151,19 +162,22 @@ class Swarm:
             self._keep(teammate, np.zeros(len(self.links[teammate].shared), bool))
             del self.links[teammate]
 
-    # The solver's Penalty.
-
-    @property
-    def size(self) -> int:
-        return LINK_SIZE * len(self.links)
-
-    def add_to(self, H: Array, g: Array) -> None:
-        columns = solver.pose_columns(self.window)
-        for n, link in enumerate(self.links.values()):
-            link.add_to(H, g, columns, len(g) - self.size + LINK_SIZE * n)
-
-    def apply(self, step: Array) -> None:
-        for link, own_step in zip(self.links.values(), step.reshape(-1, LINK_SIZE), strict=True):
+    def solve(self) -> None:
+        """One Gauss-Newton step on Eq. 8. The link frames are the last unknowns."""
+        window, links = self.window, list(self.links.values())
+        indices = window.indices(window.observations)
+        system = solver.NormalEquations(window, window.observations, indices, frames=1, extra=LINK_SIZE * len(links))
+        columns, links_at = solver.pose_columns(window), len(system.g) - LINK_SIZE * len(links)
+        for n, link in enumerate(links):
+            link.add_to(system.H, system.g, columns, links_at + LINK_SIZE * n)
+        system.H.flat[:: len(system.g) + 1] += _DAMPING
+        step = -cho_solve(
+            cho_factor(system.H.T, lower=True, overwrite_a=True, check_finite=False), system.g, check_finite=False
+        )
+        if not is_moderate(step):
+            raise np.linalg.LinAlgError("the step is not finite")
+        system.apply(step[:links_at])
+        for link, own_step in zip(links, step[links_at:].reshape(-1, LINK_SIZE), strict=True):
             link.apply(own_step)
 
     def _follow_own(self) -> None:

@@ -12,7 +12,6 @@ from d2swarm_estimation.inertial import InertialModel
 from d2swarm_vins.admm import common_tracks
 from d2swarm_vins.admm.link import Link
 from d2swarm_vins.admm.swarm import Swarm
-from d2swarm_vins.window import solver
 from d2swarm_vins.window.odometer import Odometer
 
 
@@ -28,9 +27,9 @@ def compile_kernels(rig: Rig) -> None:
     odometer = Odometer(first, inertial, rig, settings, np.eye(4))
     for tracks in later:
         odometer.add_frame(tracks)
-    swarm = Swarm(1, 0, odometer.window, settings)
+    swarm = Swarm(1, 0, odometer, settings)
     swarm.links[2] = link = Link(swarm.window, np.eye(4), 0, 0)
     link.share(1, later[-1].t_ns, later[-1].t_ns)
-    solver.optimise(swarm.window, swarm.window.observations, 1, swarm)
+    swarm.solve()
     swarm.window.find_outliers()
     link.reflections()
