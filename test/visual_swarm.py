@@ -99,7 +99,12 @@ def match_newest(own, other, rng, mistake=None):
 
 
 def fly_pair(
-    seconds, settings=None, loss=lambda frame: 0.0, mistake=lambda frame: None, copies=lambda message: [message]
+    seconds,
+    settings=None,
+    loss=lambda frame: 0.0,
+    mistake=lambda frame: None,
+    copies=lambda message: [message],
+    matched=lambda frame: frame % 8 == 0,
 ):
     """Two drones that take turns to match, every 0.4 s. A message arrives before the next frame, or is lost."""
     pilots, rng = [Pilot(drone, settings) for drone in camera_drones(2, seconds)], np.random.default_rng(0)
@@ -111,7 +116,7 @@ def fly_pair(
                     for each in copies(message):
                         hearer.give(incoming[topic], each)
         own, other = pilots[:: 1 if frame % 16 else -1]
-        if frame % 8 == 0 and loss(frame) < 1 and all(pilot.published[KEYFRAMES] for pilot in pilots):
+        if matched(frame) and loss(frame) < 1 and all(pilot.published[KEYFRAMES] for pilot in pilots):
             own.give(TEAMMATE_MATCHES, match_newest(own, other, rng, mistake(frame)))
     return pilots
 

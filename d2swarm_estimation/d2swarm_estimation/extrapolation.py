@@ -1,7 +1,6 @@
 """Teammates' poses at an own frame's instant, with the errors of alignment, latency and calibration."""
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S, Array
@@ -12,6 +11,7 @@ _STEADY_S = 0.25  # how long an acceleration or a turn rate is taken to last
 _SPEED_SIGMA, _TURN_CHANGE, _JERK = 0.02, 3.0, 5.0  # m/s, rad/s², m/s³: how quickly an extrapolation goes wrong
 _CLOCK_SIGMA_S = 0.002  # of the offset between two drones' clocks
 _ATTITUDE_SIGMA = np.radians(0.17)  # of a drone's IMU in its own odom frame, mostly from its sensors' calibration
+_TURNS, _SHIFTS = np.diag([1.0, 1, 1, 0, 0, 0]), np.diag([0.0, 0, 0, 1, 1, 1])
 _CROSS = np.array([np.cross(np.eye(3), axis).ravel() for axis in np.eye(3)])  # v @ _CROSS is hat(v), flat
 
 
@@ -21,9 +21,9 @@ def locate(own: DroneState, states: list[DroneState], alignments: list[Uncertain
     velocity, acceleration, turn_rate = np.array(
         [(state.velocity, state.acceleration, state.angular_velocity) for state in states]
     ).transpose(1, 0, 2)
-    T, steady = np.array([state.T_odom_imu for state in states]), np.clip(dt, -_STEADY_S, _STEADY_S)
+    T, steady = np.array([state.T_odom_imu for state in states]), dt.clip(-_STEADY_S, _STEADY_S)
     T[:, :3, 3] += velocity * dt + acceleration * steady * (dt - steady / 2)
-    T[:, :3, :3] @= Rotation.from_rotvec(turn_rate * np.clip(dt, -2 * _STEADY_S, 2 * _STEADY_S)).as_matrix()
+    T[:, :3, :3] @= np.array([lie.so3_exp(turn) for turn in turn_rate * dt.clip(-2 * _STEADY_S, 2 * _STEADY_S)])
     T_odom_teammate = np.array([alignment.T for alignment in alignments]) @ T
     T_imu_odom = lie.inverse(own.T_odom_imu)
     T_imu_teammate = T_imu_odom @ T_odom_teammate
@@ -43,7 +43,7 @@ def add_errors(covariances: Array, T_imu_teammate: Array, own_turn: float, turns
     J = np.zeros((len(covariances), 6, 3))
     J[:, :3], J[:, 3:] = np.eye(3), -_hats(T_imu_teammate[:, :3, 3])
     covariances += own_turn * J @ J.transpose(0, 2, 1)
-    covariances[:, range(6), range(6)] += np.hstack([turns, shifts]).repeat(3, axis=1)
+    covariances += turns[:, None] * _TURNS + shifts[:, None] * _SHIFTS
 
 
 def _hats(vectors: Array) -> Array:

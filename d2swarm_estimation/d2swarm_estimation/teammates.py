@@ -99,8 +99,9 @@ class TeammateTracker:
         return self._best.get(teammate)
 
     @property
-    def is_any_localised(self) -> bool:
-        return bool(self._best)
+    def localised(self) -> int:
+        """How many teammates are."""
+        return len(self._best)
 
     def health(self, teammate: int) -> HealthState:
         return self._members[teammate].health if teammate in self._members else HealthState.LOST

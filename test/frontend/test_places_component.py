@@ -240,6 +240,17 @@ def test_memory_is_bounded():
     assert kept == component._own.rows["keyframe"].tolist()
 
 
+def test_a_known_view_is_not_kept_again_however_far_odometry_has_drifted():
+    component, counts = PlaceRecogniser(1, RIG, Settings()), []
+    for step in range(60):
+        frame = images(1, step)
+        T_odom_imu = at(0.004 * step, 0.01 * step, z=0) @ truth(1, frame.t_ns)
+        component.receive(KEYFRAME_IMAGES, frame, frame.t_ns)
+        component.receive(KEYFRAMES, keyframe(frame.t_ns, T_odom_imu), frame.t_ns)
+        counts.append(len(component._own.places))
+    assert counts[-1] <= counts[19] + 3
+
+
 def test_a_later_flight_finds_itself_in_a_saved_map(tmp_path):
     settings = Settings(pgo={"save_map": str(tmp_path / "map")})
     first, later = PlaceRecogniser(1, RIG, settings), PlaceRecogniser(2, RIG, Settings())

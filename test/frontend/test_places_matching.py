@@ -18,7 +18,9 @@ from d2swarm_frontend.places.describer import Describer
 from d2swarm_frontend.places.features import Features, pack_descriptors, unpack_descriptors
 from d2swarm_frontend.places.matching import Match, Rejection, best_match
 from d2swarm_frontend.places.pyramid import Pyramid
+from d2swarm_frontend.places.shutter import RollingLens
 from d2swarm_io.calibration import load_rig
+from d2swarm_sim.rendering import Renderer
 from places_bench import RIGS, S, at, describe, keyframe, pose_error, render, room
 
 HERE, THERE = at(1.5, 0.0, yaw=10, roll=8), at(2.3, -0.6, 1.8, yaw=25, pitch=5, roll=-15)
@@ -93,6 +95,31 @@ def test_one_camera_takes_depth_from_an_earlier_keyframe():
     describer.remember(keyframe(1, before), render("mono", before, 1))
     features = Features.of(describer.describe(keyframe(S, HERE), render("mono", HERE), 1), 128)
     assert_pose(best_match([features], describe("mono", THERE)), lie.inverse(HERE) @ THERE, 0.05)
+
+
+def test_a_far_scene_takes_depth_from_an_earlier_keyframe_too():
+    """A stereo pair 2.5 cm wide stands to this room as a common one does to a street."""
+    left, right = RIGS["stereo"].cameras
+    narrow = dataclasses.replace(right, T_imu_camera=left.T_imu_camera @ at(0.025, z=0))
+    images = Images(S, tuple(Renderer(room(0), camera).render(HERE).astype(np.uint8) for camera in (left, narrow)))
+    errors, before = [], at(1.45, 0.25, yaw=12)
+    for remembers in (False, True):
+        describer = Describer(1, Rig((left, narrow)), PlacesSettings())
+        if remembers:
+            describer.remember(keyframe(1, before), Images(1, (render("mono", before, 1).images[0], None)))
+        features = Features.of(describer.describe(keyframe(S, HERE), images, 1), 128)
+        errors.append(np.median(np.abs(features.rays[:, 7] * true_ranges(features, HERE) - 1)))
+    assert errors[1] < 0.6 * errors[0] and errors[1] < 0.01
+
+
+def test_a_rolling_shutter_gives_rays_as_of_the_middle_row():
+    camera, rng = RIGS["mono"].cameras[0], np.random.default_rng(0)
+    turn, shift, pixels = np.array([0.02, -0.03, 0.01]), np.array([0.03, 0.01, 0.02]), rng.uniform(40, 440, (50, 2))
+    shares = pixels[:, 1:] / (camera.height - 1) - 0.5
+    points = Rotation.from_rotvec(shares * turn).apply(4 * camera.lens.unproject(pixels)) + shares * shift
+    lens = RollingLens(camera.lens, camera.height, turn, shift / 4)
+    assert np.abs(lens.unproject(pixels) - normalised(points)).max() < 3e-4
+    assert np.abs(lens.project(points) - pixels).max() < 0.2 < 5 < np.abs(camera.lens.project(points) - pixels).max()
 
 
 def test_a_pose_that_disagrees_with_gravity_is_refused():

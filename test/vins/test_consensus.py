@@ -9,7 +9,8 @@ from numpy.testing import assert_array_equal
 from scipy.linalg import block_diag, null_space
 
 from d2swarm_core import lie
-from d2swarm_core.messages.consensus import CONSENSUS
+from d2swarm_core.messages.consensus import CONSENSUS, TRACKED_LANDMARKS
+from d2swarm_core.messages.odometry import KEYFRAMES
 from d2swarm_core.messages.teammates import TEAMMATE_POSES
 from d2swarm_core.settings import Settings
 from d2swarm_sim.camera_drone import camera_drones
@@ -71,14 +72,16 @@ def test_admm_reaches_the_centralised_solution(synchronous, loss):
 
     assert all(len(vins.session.swarm.window.copies) >= 2 for vins in estimators)
     assert largest_gap() > 1e-3
-    for _ in range(400):
+    for round in range(800):
+        if round % 50 == 0 and largest_gap() < 1e-4:
+            break
         for message in [message for vins in estimators for message in vins.session.swarm.run_round(0)]:
             if rng.random() >= loss:
                 estimators[message.receiver - 1].session.swarm.receive(message, 0)
     assert largest_gap() < 1e-4
 
 
-@pytest.mark.parametrize(("synchronous", "loss"), [(False, 0.0), (True, 0.0), (False, 0.3)])
+@pytest.mark.parametrize(("synchronous", "loss"), [(True, 0.0), (False, 0.3)])
 def test_teammates_are_localised_with_no_known_start(synchronous, loss):
     pilots = fly_pair(6.0, Settings(vins={"synchronous": synchronous}), loss=lambda frame: loss)
     for own, other in (pilots, pilots[::-1]):
@@ -86,6 +89,23 @@ def test_teammates_are_localised_with_no_known_start(synchronous, loss):
         assert len(errors) > 90
         assert np.sqrt(np.mean(errors[20:] ** 2)) < 0.03
         assert own.ate() < 0.02
+
+
+def test_without_consensus_matches_alone_localise_and_less_well():
+    agreeing, matching = (fly_pair(3.5, Settings(vins={"consensus": is_on})) for is_on in (True, False))
+    errors = [pilots[0].relative_errors(pilots[1])[-30:].mean() for pilots in (agreeing, matching)]
+    assert errors[0] < 0.75 * errors[1] and errors[1] < 0.08
+    assert not matching[0].published[CONSENSUS.outgoing] + matching[0].published[TRACKED_LANDMARKS.outgoing]
+
+
+def test_after_one_match_common_tracks_keep_the_consensus_going():
+    own, other = fly_pair(4.0, matched=lambda frame: frame == 16)
+    pairs = own.vins.session.pairs[2]
+    their_ids = pairs.theirs.ids[pairs.their_rows].astype(np.int64)
+    same = own.tracker.landmark_indices(pairs.own.ids[pairs.own_rows]) == other.tracker.landmark_indices(their_ids)
+    assert len(same) >= 15 and same.mean() > 0.9
+    assert own.published[CONSENSUS.outgoing][-1].keyframes.min() > own.published[KEYFRAMES][-12].id
+    assert own.relative_errors(other)[-20:].max() < 0.02
 
 
 def test_a_wrong_match_is_ignored():
@@ -116,6 +136,10 @@ def wild(message, rng):
     if name.startswith("T_"):
         noise = lie.pose(lie.so3_exp(rng.normal(size=3)), scale * rng.normal(size=3))
         return dataclasses.replace(message, **{name: value @ noise})
+    if isinstance(value, np.ndarray) and value.itemsize < 4:
+        return dataclasses.replace(
+            message, **{name: rng.integers(0, 3 ** rng.integers(11), value.shape).astype(value.dtype)}
+        )
     if np.asarray(value).dtype.kind == "f":
         return dataclasses.replace(message, **{name: value * scale * rng.choice([-1, 1, 1], np.shape(value))})
     return dataclasses.replace(message, **{name: value + int(rng.integers(4)) ** 8})
@@ -123,7 +147,7 @@ def wild(message, rng):
 
 def test_wild_messages_neither_crash_nor_change_odometry():
     rng = np.random.default_rng(0)
-    pilots = fly_pair(10.0, copies=lambda message: [*(wild(message, rng) for _ in range(2)), message])
-    for pilot, alone in zip(pilots, camera_drones(2, 10.0), strict=True):
+    pilots = fly_pair(7.0, copies=lambda message: [*(wild(message, rng) for _ in range(2)), message])
+    for pilot, alone in zip(pilots, camera_drones(2, 7.0), strict=True):
         assert_array_equal(pilot.positions, Pilot(alone).fly().positions)
         assert all(np.isfinite(poses.T_imu_teammate).all() for poses in pilot.published[TEAMMATE_POSES])

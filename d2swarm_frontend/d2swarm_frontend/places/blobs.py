@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from d2swarm_core.arrays import Array, kernel
+from d2swarm_core.arrays import Array, in_place_kernel
 from d2swarm_frontend.places.pyramid import STEP, Pyramid
 
 _MIN_RESPONSE = 0.4  # (grey levels / pixel²)², on coarse levels; fine ones have more sensor noise
@@ -12,7 +12,9 @@ _CELLS = 24  # a view is divided into about this many, which share the features
 
 def find_blobs(pyramid: Pyramid) -> tuple[Array, Array, Array]:
     """Pixels, fractional pyramid levels and contrasts."""
-    found = _find_extrema(pyramid.planes, pyramid.sizes)
+    found, width = np.empty((pyramid.planes[0].size // 16, 4)), pyramid.planes.shape[2]
+    scratch = np.zeros((3, width), np.float32), np.zeros(width, np.bool_)
+    found = found[: _find_extrema(pyramid.planes, pyramid.sizes, *scratch, found)]
     return found[:, :2], found[:, 2], found[:, 3]
 
 
@@ -28,7 +30,7 @@ def spread(pixels: Array, strengths: Array, count: int) -> Array:
     return order[np.argsort((rank + 2) / strengths[order])[:count]]
 
 
-@kernel
+@in_place_kernel
 def _respond(plane: Array, y: int, width: int, responses: Array) -> None:
     """The size of the determinant along one row."""
     above, row, below = plane[y - 1], plane[y], plane[y + 1]
@@ -38,14 +40,14 @@ def _respond(plane: Array, y: int, width: int, responses: Array) -> None:
         responses[x + 1] = abs((row[x] + row[x + 2] - twice) * (above[x + 1] + below[x + 1] - twice) - xy * xy)
 
 
-@kernel
+@in_place_kernel
 def _curvatures(plane: Array, x: int, y: int) -> tuple[float, float, float]:
     xx = plane[y, x - 1] + plane[y, x + 1] - 2.0 * plane[y, x]
     yy = plane[y - 1, x] + plane[y + 1, x] - 2.0 * plane[y, x]
     return xx, yy, 0.25 * (plane[y + 1, x + 1] - plane[y + 1, x - 1] - plane[y - 1, x + 1] + plane[y - 1, x - 1])
 
 
-@kernel
+@in_place_kernel
 def _response_near(plane: Array, height: int, width: int, x: float, y: float) -> float:
     """The largest response of the four pixels around a point."""
     left, top = min(max(int(x), 1), width - 3), min(max(int(y), 1), height - 3)
@@ -56,12 +58,10 @@ def _response_near(plane: Array, height: int, width: int, x: float, y: float) ->
     return largest
 
 
-@kernel
-def _find_extrema(planes: Array, sizes: Array) -> Array:
-    """Rows of x, y, level and contrast. Three rows of responses are kept at a time, so they stay in the cache."""
-    found, count = np.empty((planes[0].size // 16, 4)), 0
-    rows = np.zeros((3, planes.shape[2]), np.float32)
-    peaks = np.zeros(planes.shape[2], np.bool_)
+@in_place_kernel
+def _find_extrema(planes: Array, sizes: Array, rows: Array, peaks: Array, found: Array) -> int:
+    """Fills rows of x, y, level and contrast, and counts them. Three `rows` of responses stay in the cache."""
+    count = 0
     for level in range(len(planes) - 1):
         plane, height, width = planes[level], sizes[level, 0], sizes[level, 1]
         least = np.float32(_MIN_RESPONSE * max(4 / STEP**level, 1))
@@ -102,4 +102,4 @@ def _find_extrema(planes: Array, sizes: Array) -> Array:
                 found[count, 0], found[count, 1] = u * STEP**level - 0.5, v * STEP**level - 0.5
                 found[count, 2], found[count, 3] = level + offset, np.sqrt(top)
                 count += 1
-    return found[:count]
+    return count

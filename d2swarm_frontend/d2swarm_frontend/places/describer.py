@@ -97,7 +97,7 @@ class Describer:
         has_mounts = len(keyframe.T_imu_cameras) == len(self._views)
         T_imu_camera = keyframe.T_imu_cameras if has_mounts else np.array([c.T_imu_camera for c in self.rig.cameras])
         ranges = np.linalg.norm(keyframe.points[keyframe.track_ids >= 0], axis=1)
-        range_m = max(float(np.median(ranges)), stereo.NEAREST_M) if len(ranges) else ROOM_RANGE_M
+        range_m = max(float(np.sort(ranges)[len(ranges) // 2]), stereo.NEAREST_M) if len(ranges) else ROOM_RANGE_M
         lenses: list[Projection] = [camera.lens for camera in self.rig.cameras]
         if motion is not None and abs(readout_s := self.rig.camera_readout_s) > _GLOBAL_SHUTTER_S:
             turn, shift = readout_s * motion.angular_velocity, readout_s * motion.velocity @ motion.T_odom_imu[:3, :3]

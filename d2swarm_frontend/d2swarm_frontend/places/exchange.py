@@ -27,12 +27,14 @@ from d2swarm_core.messages.radio import Neighbours
 from d2swarm_core.messages.teammates import TeammatePoses
 from d2swarm_core.settings import Settings
 from d2swarm_core.topics import Topic
-from d2swarm_frontend.places.pace import Pace
+from d2swarm_estimation.pace import Pace
 
 _DISCOVERY_NS = 15 * NS_PER_S  # after which summaries alone look for a teammate that is still not localised
 _SETTLING_NS = 3 * NS_PER_S  # discovery goes on this long after it succeeds, so that there are edges to merge maps
 _NEAR_INTERVAL_NS = 3 * NS_PER_S // 2  # between whole keyframes that are sent unasked, in compact mode
 _STRANGER_INTERVAL_NS, _FAR_INTERVAL_NS = NS_PER_S, 5 * NS_PER_S // 2  # between those that are asked for
+_SMALL_SWARM = 4  # neighbours. With more, all these intervals grow, so that no drone hears or searches for more
+_EAGER_INTERVAL_NS = 2 * NS_PER_S // 5
 _CATCH_UP_INTERVAL_NS = NS_PER_S // 2
 _PATIENCE_NS = NS_PER_S // 10  # for a whole keyframe that its summary has overtaken
 _REPEAT_NS = NS_PER_S  # requests this close together share one answer
@@ -58,7 +60,7 @@ class Exchange:
         self._greedy, self._near_m = settings.comm.mode == "greedy", settings.places.near_m
         self._teammates: dict[int, _Teammate] = {}
         self._sent_ns: dict[int, int] = {}
-        self._near_pace = Pace()
+        self._near_pace, self._eager_pace = Pace(), Pace()
         self._order = 0
 
     @property
@@ -69,6 +71,10 @@ class Exchange:
     def strangers(self) -> list[int]:
         """The neighbours that are not localised."""
         return [drone for drone in self.neighbours if self._teammates[drone].distance_m is None]
+
+    @property
+    def crowding(self) -> float:
+        return max(len(self.neighbours) / _SMALL_SWARM, 1.0)
 
     def is_eager(self, now_ns: int) -> bool:
         """Whether every keyframe goes out whole."""
@@ -108,7 +114,13 @@ class Exchange:
     def share(self, place: Place, now_ns: int) -> None:
         distances_m = [self._teammates[drone].distance_m for drone in self.neighbours]
         is_near = any(distance_m is not None and distance_m < self._near_m for distance_m in distances_m)
-        if self.is_eager(now_ns) or (is_near and self._near_pace.allows(now_ns, _NEAR_INTERVAL_NS)):
+        if self.is_eager(now_ns):
+            is_due = (
+                self._greedy or self.crowding == 1 or self._eager_pace.allows(now_ns, self._slowed(_EAGER_INTERVAL_NS))
+            )
+        else:
+            is_due = is_near and self._near_pace.allows(now_ns, self._slowed(_NEAR_INTERVAL_NS))
+        if is_due:
             self._publish(PLACES.outgoing, place)
         if self.neighbours:
             self._publish(PLACE_SUMMARIES.outgoing, _summary(place))
@@ -134,8 +146,9 @@ class Exchange:
     def may_ask_for(self, summary: PlaceSummary, now_ns: int) -> bool:
         teammate = self._teammates[summary.sender]
         interval_ns = _STRANGER_INTERVAL_NS if teammate.distance_m is None else _FAR_INTERVAL_NS
-        is_due = summary.receiver != 0 or now_ns - teammate.fed_ns >= interval_ns
-        return len(teammate.wishes) < MAX_REQUESTED and (is_due or self._needs_all(teammate, now_ns))
+        is_due = summary.receiver != 0 or now_ns - teammate.fed_ns >= self._slowed(interval_ns)
+        is_needed = self._needs_all(teammate, now_ns) and (self._greedy or self.crowding == 1)
+        return len(teammate.wishes) < MAX_REQUESTED and (is_due or is_needed)
 
     def ask_for(self, summary: PlaceSummary, now_ns: int) -> None:
         teammate = self._teammates[summary.sender]
@@ -149,8 +162,11 @@ class Exchange:
                 self._publish(PLACE_REQUESTS.outgoing, PlaceRequest(self._drone_id, drone, np.array(due, np.int64)))
                 teammate.wishes = {keyframe: t_ns for keyframe, t_ns in teammate.wishes.items() if keyframe not in due}
             if teammate.missed and now_ns >= teammate.catch_up_ns:
-                teammate.catch_up_ns = now_ns + _CATCH_UP_INTERVAL_NS
+                teammate.catch_up_ns = now_ns + self._slowed(_CATCH_UP_INTERVAL_NS)
                 self._publish(PLACE_SUMMARIES.outgoing, replace(_summary(teammate.missed.pop()), receiver=drone))
+
+    def _slowed(self, interval_ns: int) -> int:
+        return round(interval_ns * self.crowding)
 
     def _needs_all(self, teammate: _Teammate, now_ns: int) -> bool:
         return self._greedy or now_ns < teammate.discover_until_ns

@@ -27,6 +27,7 @@ _MIN_SPOTS, _SPOT = 9, np.cos(np.radians(2.5))
 _GUIDED_MARGIN = 0.22  # how much less alike than the first pairs those may be that the pose picks out
 _MAX_TILT = np.radians(3.0)
 _MAX_SIGMA_RAD, _MAX_SIGMA_M, _MAX_SIGMA_PER_RANGE = np.radians(1.0), 0.06, 0.015
+_FAR_M, _MAX_LENIENCE = 6.0, 2.5  # a far scene offers few sure edges, so weaker ones pass, and the graph weighs them
 _FLOOR_RAD, _FLOOR_M, _FLOOR_SCALE = np.radians(0.06), 0.003, 0.008
 _MOUNT_RAD = np.radians(0.1)
 _NEIGHBOURHOOD = np.cos(np.radians(6))
@@ -163,7 +164,8 @@ def _mount_covariance(T_a_b: Array) -> Array:
 
 def _is_certain(covariance: Array, range_m: float) -> bool:
     sigma_rad, sigma_m = np.sqrt(np.diag(covariance).reshape(2, 3).sum(axis=1))
-    return bool(sigma_rad < _MAX_SIGMA_RAD and sigma_m < max(_MAX_SIGMA_M, _MAX_SIGMA_PER_RANGE * range_m))
+    per_range = _MAX_SIGMA_PER_RANGE * min(max(range_m / _FAR_M, 1.0), _MAX_LENIENCE)
+    return bool(sigma_rad < _MAX_SIGMA_RAD and sigma_m < max(_MAX_SIGMA_M, per_range * range_m))
 
 
 def _explained(a: Array, b: Array, matched: Array, T_b_a: Array) -> float:

@@ -6,7 +6,7 @@ import math
 import cv2
 import numpy as np
 
-from d2swarm_core.arrays import Array, kernel
+from d2swarm_core.arrays import Array, in_place_kernel
 
 LEVELS = 8
 STEP = math.sqrt(2)
@@ -33,12 +33,12 @@ class Pyramid:
 
     def patches(self, levels: Array, centres: Array, axes: Array, size: int) -> Array:
         """Square patches (n, size, size). The columns of `axes` are one step right and one down, in image pixels."""
-        return _sample_patches(
-            self.planes, self.sizes, levels, np.ascontiguousarray(centres), np.ascontiguousarray(axes), size
-        )
+        patches, centres = np.empty((len(levels), size, size), np.float32), np.ascontiguousarray(centres)
+        _sample_patches(self.planes, self.sizes, levels, centres, np.ascontiguousarray(axes), patches)
+        return patches
 
 
-@kernel
+@in_place_kernel
 def sample_row(plane: Array, height: int, width: int, x: float, y: float, dx: float, dy: float, row: Array) -> None:
     """Bilinear samples along a line. The border is repeated outside the plane, and wherever x or y is NaN."""
     for i in range(len(row)):
@@ -53,9 +53,9 @@ def sample_row(plane: Array, height: int, width: int, x: float, y: float, dx: fl
         row[i] = above + down * (below - above)
 
 
-@kernel
-def _sample_patches(planes: Array, sizes: Array, levels: Array, centres: Array, axes: Array, size: int) -> Array:
-    patches = np.empty((len(levels), size, size), np.float32)
+@in_place_kernel
+def _sample_patches(planes: Array, sizes: Array, levels: Array, centres: Array, axes: Array, patches: Array) -> None:
+    size = patches.shape[1]
     half = (size - 1) / 2
     for n in range(len(levels)):
         level = levels[n]
@@ -65,4 +65,3 @@ def _sample_patches(planes: Array, sizes: Array, levels: Array, centres: Array, 
             x = (centres[n, 0] + 0.5 + (j - half) * axes[n, 0, 1]) * shrink - 0.5 - half * dx
             y = (centres[n, 1] + 0.5 + (j - half) * axes[n, 1, 1]) * shrink - 0.5 - half * dy
             sample_row(plane, sizes[level, 0], sizes[level, 1], x, y, dx, dy, patches[n, j])
-    return patches

@@ -31,6 +31,7 @@ from d2swarm_core.messages.status import Level
 from d2swarm_core.messages.teammates import TEAMMATE_POSES
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
+from d2swarm_estimation.pace import Pace
 from d2swarm_frontend.places import matching, storage
 from d2swarm_frontend.places.alignments import Alignments
 from d2swarm_frontend.places.database import PlaceDatabase, view_distance
@@ -38,7 +39,6 @@ from d2swarm_frontend.places.describer import Describer
 from d2swarm_frontend.places.exchange import Exchange
 from d2swarm_frontend.places.features import Features
 from d2swarm_frontend.places.matching import Match, Rejection
-from d2swarm_frontend.places.pace import Pace
 from d2swarm_frontend.places.results import loop_edge, teammate_match
 
 _EAGER_INTERVAL_NS, _INTERVAL_NS = 400_000_000, 600_000_000  # between described keyframes, on average
@@ -76,6 +76,7 @@ class PlaceRecogniser(Component):
         self._slowdown = 1.0  # of describing and matching, while the CPU is short
         self._describing = Pace()
         self._matching: dict[int, Pace] = defaultdict(Pace)
+        self._searching: dict[int, Pace] = defaultdict(Pace)
         self._matched: set[int] = set()
         self._obstacles: dict[int, str] = {}  # why each teammate's newest keyframe gave no match; empty if it did
         self.subscribe(KEYFRAME_IMAGES, self._on_images)
@@ -198,7 +199,9 @@ class PlaceRecogniser(Component):
     def _on_summary(self, summary: PlaceSummary) -> None:
         if not (self._is_news(summary) and self._exchange.may_ask_for(summary, self.now_ns)):
             return
-        if any(self._candidates(summary)):
+        interval_ns = _MATCH_INTERVAL_NS * len(self._exchange.neighbours)
+        is_due = self._exchange.crowding == 1 or self._searching[summary.sender].allows(self.now_ns, interval_ns)
+        if is_due and any(self._candidates(summary)):
             self._exchange.ask_for(summary, self.now_ns)
 
     def _on_place(self, place: Place) -> None:

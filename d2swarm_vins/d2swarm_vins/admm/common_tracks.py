@@ -21,12 +21,13 @@ from d2swarm_vins.window.window import Window
 
 _INVERSE_DEPTH_SCALE, _DEPTH_SIGMA_SCALE = 8192, 1000
 _CORNER_SIGMA_PX = 0.6  # two views put one corner a little apart
-_LEAST_DEPTH_SIGMA, _DEPTH_GATE = 0.005, 0.15  # as shares of the range
+_LEAST_DEPTH_SIGMA, _DEPTH_GATE = 0.015, 0.15  # as shares of the range
 _GATES_PX = (9.0, 5.0, 3.5)  # each is followed by a fit
 _SLACKS_PX = ((3.0, 1.5), (1.0, 0.5), (0.0, 0.0))
 _IN_VIEW_PX = 30.0
-_MIN_PAIRS, _MIN_PAIRED_SHARE = 10, 0.12  # chance pairs up about 2% of the landmarks in a common view
+_MIN_PAIRS, _MIN_PAIRED_SHARE = 14, 0.15  # chance pairs up about 2% of the landmarks in a common view
 _MOUNT_VARIANCES = np.repeat([np.radians(0.1), 0.003], 3) ** 2
+_OVERCONFIDENCE = 3.0  # of a variance: the teammate, and the next keyframes, count the same corners again
 _BEARING = slice(DIRECTION, DIRECTION + 3)
 
 
@@ -89,7 +90,7 @@ class Pairs:
             teammate_session=message.session,
             teammate_keyframe=message.keyframe,
             T_imu_teammate=self.own.T_imu_camera @ self.T_own_theirs @ lie.inverse(to_imu),
-            covariance=2 * covariance + np.diag(_MOUNT_VARIANCES),  # the teammate counts the same corners too
+            covariance=_OVERCONFIDENCE * covariance + np.diag(_MOUNT_VARIANCES),
             T_teammate_camera=to_imu[None],
             teammate_sigma_rad=2 * float(theirs[0, SIGMA]),
             track_ids=self.own.ids[self.own_rows],

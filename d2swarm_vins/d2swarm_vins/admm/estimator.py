@@ -1,5 +1,6 @@
 """D²VINS as a component. `Odometer.add_frame` is the own window's step, and `_seek_consensus` the swarm's."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,6 +17,7 @@ from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
 from d2swarm_estimation.alignment import is_moderate
 from d2swarm_estimation.match_gate import MatchGate, levelled, measured_alignment
+from d2swarm_estimation.pace import Pace
 from d2swarm_estimation.teammates import TeammateTracker
 from d2swarm_vins.admm.common_tracks import Landmarks, Pairs, pair_up
 from d2swarm_vins.admm.coupling import Coupling
@@ -50,7 +52,8 @@ class SwarmVins(WindowEstimator):
         self._match_gate = MatchGate(self, self._teammates)
         self._pixel_rad = 1 / rig.cameras[0].lens.pixels_per_radian
         self.session: _Session | None = None
-        self._round_ns = self._landmarks_ns = self._pairing_ns = 0
+        self._round_ns = self._landmarks_ns = 0
+        self._pairing: dict[int, Pace] = defaultdict(Pace)
         self.subscribe(TEAMMATE_MATCHES, self._on_match)
         if settings.vins.consensus:
             self.subscribe(CONSENSUS.incoming, self._on_consensus)
@@ -105,9 +108,9 @@ class SwarmVins(WindowEstimator):
 
     def _share_landmarks(self, session: _Session, keyframe: Keyframe) -> None:
         """While a view is shared. A coupled swarm also looks for one, wherever it can predict it."""
-        is_of_use = session.swarm.links or (self.settings.vins.coupled and self._teammates.is_any_localised)
+        is_of_use = session.swarm.links or (self.settings.vins.coupled and self._teammates.localised)
         if is_of_use and keyframe.id >= self._landmarks_ns and self.health.state == HealthState.GOOD:
-            self._landmarks_ns = keyframe.id + _LANDMARKS_NS
+            self._landmarks_ns = keyframe.id + max(_LANDMARKS_NS, _PAIRING_NS * self._teammates.localised)
             landmarks = Landmarks.of(keyframe, session.odometer.window, self._pixel_rad)
             message = TrackedLandmarks(
                 sender=self.drone_id,
@@ -124,11 +127,11 @@ class SwarmVins(WindowEstimator):
     def _on_landmarks(self, message: TrackedLandmarks) -> None:
         session, alignment = self.session, self._teammates.alignment(message.sender)
         is_sound = is_moderate(message.T_odom_imu, message.T_imu_camera, message.drift_m2)
-        if session is None or session.keyframe is None or alignment is None or self.now_ns < self._pairing_ns:
+        if session is None or session.keyframe is None or alignment is None:
             return
-        if not (is_sound and 1e-5 < message.pixel_rad < 0.1):
+        is_due = self._pairing[message.sender].allows(self.now_ns, _PAIRING_NS * self._teammates.localised)
+        if not (is_due and is_sound and 1e-5 < message.pixel_rad < 0.1):
             return
-        self._pairing_ns = max(self._pairing_ns, self.now_ns - 2 * _PAIRING_NS) + _PAIRING_NS
         keyframe, last = session.keyframe, session.pairs.pop(message.sender, None)
         predicted = lie.inverse(keyframe.T_odom_imu) @ alignment.T @ message.T_odom_imu
         own = Landmarks.of(keyframe, session.odometer.window, self._pixel_rad)

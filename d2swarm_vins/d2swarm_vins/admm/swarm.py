@@ -19,7 +19,7 @@ from d2swarm_vins.window import solver
 from d2swarm_vins.window.odometer import Odometer
 
 _SILENT_NS = NS_PER_S
-_MAX_COPIES = 8
+_MAX_COPIES, _MAX_LINKS = 8, 4  # in a large swarm, the others are reached through these
 _SETTLING_ROUNDS = 2
 _KEPT_SHARE = 0.7  # of a copy's observations. With fewer, its pose would rest on one part of the view
 _SURE_DEPTH = 0.15  # its sigma, as a share of the range
@@ -68,6 +68,8 @@ class Swarm:
             self.forget(match.teammate)
         link = self.links.get(match.teammate)
         if link is None:
+            if len(self.links) >= _MAX_LINKS:
+                return
             pivot = match.T_odom_teammate_keyframe[:3, 3]
             T_odom_link = np.eye(4) if self._id < match.teammate else upright(alignment.T, pivot)
             link = self.links[match.teammate] = Link(self.window, T_odom_link, match.teammate_session, now_ns)
@@ -203,7 +205,7 @@ class Swarm:
         """Open a link to a teammate that holds one of this window's poses."""
         self._follow_own()
         rows, window = self._own_poses_in(message), self.window
-        if not len(rows):
+        if not len(rows) or len(self.links) >= _MAX_LINKS:
             return None
         own = window.odom_poses(window.frames[window.frames["id"].searchsorted(message.keyframes[rows[0]])])
         theirs = message.T_link_imu[rows[0]]
