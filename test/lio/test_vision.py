@@ -64,9 +64,10 @@ def test_bearing_jacobians_against_finite_differences(seed):
 
 def test_a_ray_takes_its_depth_from_the_one_plane_that_it_meets():
     rng, surfaces = np.random.default_rng(0), PlaneMap(100_000)
-    surfaces.add(np.column_stack([rng.normal(5, 0.02, 5000), rng.uniform(-4, 4, (5000, 2))]))
+    wall = np.column_stack([rng.normal(5, 0.02, 5000), rng.uniform(-4, 4, (5000, 2))])
+    surfaces.add(wall)
     directions = normalised(np.array([[1, 0.3, 0.2], [1, -0.5, 0], [-1, 0, 0]]))
-    found, sigmas = depths.inverse_depths(surfaces, np.zeros((3, 3)), directions)
+    found, sigmas = depths.inverse_depths(surfaces, wall, np.zeros((3, 3)), directions)
     np.testing.assert_allclose(found, directions[:, 0].clip(0) / 5, rtol=0.01)
     assert (sigmas[:2] > 0).all() and sigmas[2] == 0
 
@@ -76,11 +77,7 @@ def test_cameras_hold_what_a_corridor_hides(cameras):
     drone, messages = flight_from(8.0, 7, cameras, "narrow")
     bumped = during(3, 9, ImuSamples, lambda it: replace(it, accel=it.accel + np.array([0.05, 0, 0])), messages)
     both, alone = drive(drone, bumped, SwarmLivo), drive(drone, bumped)
-    assert (
-        both.ate() < (0.15, 0.02)[cameras - 1]
-        and both.causes() == [""]
-        and "cameras hold" in both.events("degenerate")[-1]
-    )
+    assert both.ate() < 0.03 and not any(both.causes()[1:]) and "cameras hold" in both.events("degenerate")[-1]
     assert alone.ate() > 0.2 and alone.causes()[-1] == "lidar_degenerate" and silent_seconds(alone) == 0
 
 

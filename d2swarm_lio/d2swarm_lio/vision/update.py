@@ -39,7 +39,6 @@ class CameraUpdate:
         self._columns = self._first + np.arange(LANDMARK_SIZE * _LANDMARKS).reshape(-1, LANDMARK_SIZE)
         self._ids, self._axes = np.full(_LANDMARKS, _FREE), np.zeros((_LANDMARKS, 3, 3))
         self._rejected = np.empty(0, np.int64)  # tracks that have failed a gate
-        self._last_bearings = np.empty((0, 3))
         self.tracked_ns = 0  # when enough landmarks were last seen where they were expected
         sigmas = np.zeros(self._columns.max() + 1 - SIZE)
         sigmas[0], sigmas[1 : self._first - SIZE] = _TIME_OFFSET_SIGMA_S, _TURN_SIGMA
@@ -52,11 +51,9 @@ class CameraUpdate:
     def update(self, tracks: Tracks) -> None:
         """Move the filter to this frame, and correct it."""
         self._own.propagate(tracks.t_ns)
-        is_frozen = np.array_equal(tracks.bearings, self._last_bearings)
-        self._last_bearings = tracks.bearings
-        self._ids[~np.isin(self._ids, tracks.ids)] = _FREE
-        if is_frozen or not len(tracks.ids):
+        if not len(tracks.ids):  # as for a repeated image, after which the same tracks go on
             return
+        self._ids[~np.isin(self._ids, tracks.ids)] = _FREE
         exposed, H = self._exposure(tracks.t_ns)
         T_odom_cameras = exposed.T_odom_imu @ self._mounts()
         levers = T_odom_cameras[tracks.cameras, :3, 3] - exposed.position
@@ -121,7 +118,10 @@ class CameraUpdate:
         priors = np.zeros((len(rows), 2))
         is_plain = self._own.degenerate and not self._own.is_scan_overdue
         if is_plain and np.count_nonzero(~is_single) < free and len(cast := rows[is_single]):
-            priors[is_single] = np.column_stack(depths.inverse_depths(self._own.map, centres[cast], directions[cast]))
+            scan = lie.transform(self._own.T_odom_scan, self._own.points)
+            priors[is_single] = np.column_stack(
+                depths.inverse_depths(self._own.map, scan, centres[cast], directions[cast])
+            )
         is_unknown = priors[:, 0] == 0
         priors[is_unknown] = _UNKNOWN_INVERSE_DEPTH
         scattered = ids * 0.618034 % 1  # neighbours in the image often have neighbouring ids
