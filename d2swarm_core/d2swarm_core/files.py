@@ -1,10 +1,9 @@
 """The one place that reads users' text and YAML files, however they were saved."""
 
 import codecs
-import json
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -12,6 +11,7 @@ import yaml
 
 from d2swarm_core.errors import InputError
 from d2swarm_core.limits import MAX_TEXT_BYTES, MAX_YAML_DEPTH, MAX_YAML_VALUES
+from d2swarm_core.yaml_repairs import repaired
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -65,6 +65,8 @@ def _encoding(head: bytes) -> str:
     for mark, name in _MARKS:
         if head.startswith(mark):
             return name
+    if any(head) and not any(head[1::4] + head[2::4]):
+        return "utf-32-le" if head[0] else "utf-32-be"
     if head[1::2].count(0) > len(head) // 4:
         return "utf-16-le"
     return "utf-16-be" if head[::2].count(0) > len(head) // 4 else "utf-8-sig"
@@ -83,52 +85,60 @@ def read_yaml(path: Path, mark_repeats: bool = False) -> Any:
     return parse_yaml(read_text(path), str(path), mark_repeats)
 
 
-def parse_yaml(text: str, origin: str, mark_repeats: bool = False) -> Any:
+def parse_yaml(text: str, origin: str, mark_repeats: bool = False, as_text: bool = False) -> Any:
     """Plain data from YAML, OpenCV's variety of it, or JSON. Nothing is evaluated.
 
     A key with two different values is an error. With `mark_repeats`, for files of which only a part is read, it gets
-    the value REPEATED instead.
+    the value REPEATED instead. With `as_text`, numbers and the like stay as they are spelt.
     """
-    text = text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a\0")
+    text = repaired(text)
     try:
-        if text.lstrip().startswith("{"):
-            text = _reformatted_json(text)
-        loader = _Loader(_standard_yaml(text), mark_repeats)
-        root = loader.get_single_node()
-        return None if root is None else loader.construct_document(root)
+        return _parse(text.expandtabs(4), origin, mark_repeats, as_text)
+    except InputError as error:
+        if not (tab := re.search(r"(?m)^ *\t", text)):
+            raise
+        readings = []
+        for width in (2, 8):
+            with suppress(InputError):
+                readings.append(_parse(text.expandtabs(width), origin, mark_repeats, as_text))
+        if readings and readings[0] == readings[-1]:
+            return readings[0]
+        line = text.count("\n", 0, tab.start()) + 1
+        raise InputError(
+            f"{error} Line {line} is indented with a tab. Use spaces, and as many as its neighbours."
+        ) from None
+
+
+def _parse(text: str, origin: str, mark_repeats: bool, as_text: bool) -> Any:
+    try:
+        loader, documents = _Loader(text, mark_repeats, as_text), []
+        while loader.check_node():
+            root = loader.get_node()
+            if root is not None and root.value != "":  # a stray --- makes an empty document
+                documents.append(root)
+        if len(documents) > 1:
+            problem = "a second document begins after ---; keep one"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=documents[1].start_mark)
+        return loader.construct_document(documents[0]) if documents else None
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
-        seen = "".join(text.split("\n")[line : line + 1])[:80]
-        hint = " Indent it with spaces, like its neighbours." if seen.startswith("\t") else ""
-        raise InputError(
-            f"{origin}, line {line + 1}: {error.problem}. The line reads {seen.strip()!r}.{hint}"
-        ) from error
+        seen = "".join(text.split("\n")[line : line + 1]).strip()[:80]
+        raise InputError(f"{origin}, line {line + 1}: {error.problem}. The line reads {seen!r}.") from error
     except (yaml.YAMLError, ValueError, TypeError, AttributeError, LookupError, OverflowError) as error:
         # PyYAML's constructors let Python's own errors through, for a value that does not suit its tag.
         raise InputError(f"{origin} is not YAML text: {str(error).splitlines()[0]}.") from error
 
 
-def _reformatted_json(text: str) -> str:
-    """YAML holds nearly all of JSON, but not its tabs and its unspaced colons."""
-    try:
-        json.loads(text)
-    except (ValueError, RecursionError):
-        return text
-    return re.sub(r'("(?:[^"\\]|\\.)*")\s*(:?)', lambda found: found[1] + (": " if found[2] else ""), text)
-
-
-def _standard_yaml(text: str) -> str:
-    """Rewrite what OpenCV writes or accepts and YAML forbids. Line numbers stay."""
-    text, is_opencv = re.subn(r"(?m)^%YAML[: ].*$", "", text.expandtabs(4))
-    return re.sub(r"(?m)^( *[A-Za-z][\w.]*):" + (r"(?=\S)" if is_opencv else r"(?=\[)"), r"\1: ", text)
-
-
 class _Loader(yaml.SafeLoader):
-    def __init__(self, text: str, mark_repeats: bool) -> None:
+    def __init__(self, text: str, mark_repeats: bool, as_text: bool) -> None:
         super().__init__(text)
-        self._mark_repeats = mark_repeats
+        self._mark_repeats, self._as_text = mark_repeats, as_text
         self._depth = self._values = 0
         self._extents: dict[int, tuple[int, int]] = {}  # values and levels in each finished node
+
+    def construct_object(self, node: Any, deep: bool = False) -> Any:
+        is_text = self._as_text and isinstance(node, yaml.ScalarNode) and not node.tag.endswith(":null")
+        return node.value if is_text else super().construct_object(node, deep)
 
     def fetch_more_tokens(self) -> None:
         if self.flow_level > MAX_YAML_DEPTH:

@@ -4,6 +4,7 @@ from d2swarm_core.errors import InputError
 from d2swarm_core.settings import Settings
 from d2swarm_core.settings.listing import as_yaml
 from d2swarm_core.settings.loading import fields, load_settings
+from saved_forms import FORMS
 
 
 @pytest.fixture
@@ -16,6 +17,29 @@ def test_assignments_beat_the_file_and_options_beat_both(file):
     settings = load_settings(file, ["radio.loss=0.2", "radio.jitter_s = 0"], {"radio.loss": 0.3})
     assert (settings.radio.loss, settings.radio.delay_s, settings.radio.jitter_s) == (0.3, 0.01, 0)
     assert settings.comm.mode == "greedy"
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_file_means_the_same_however_it_was_saved(form, file):
+    text = "format: 1\ninputs:\n  camera_topics: [/a, /b]\n  imu_topic: /imu\nradio:\n  delay_s: 1e-2\n  loss: 0.25\n"
+    file.write_bytes(FORMS[form](text))
+    inputs = {"camera_topics": ("/a", "/b"), "imu_topic": "/imu"}
+    assert load_settings(file) == Settings(inputs=inputs, radio={"delay_s": 0.01, "loss": 0.25})
+
+
+@pytest.mark.parametrize(
+    ("text", "assignment"),
+    [
+        ('format: "1"\ncomm: {mode: Greedy}', "comm.mode=greedy"),
+        ("format: 1.0\ncomm.key: 00123456712345671234", "comm.key=00123456712345671234"),
+        ("pgo:\n  degrees-of-freedom: '4'\n  save_map:", "pgo.degrees_of_freedom=4"),
+        ("inputs:\n  camera_topics: /a, /b", "inputs.camera_topics=[/a, /b]"),
+        ("/**:\n  ros__parameters:\n    radio.loss: 0.5", "radio.loss=0.5"),
+    ],
+)
+def test_a_value_is_read_as_its_setting_needs_it(file, text, assignment):
+    file.write_text(text)
+    assert load_settings(file) == load_settings(assignments=[assignment]) != Settings()
 
 
 def test_an_assignment_takes_its_settings_type():
@@ -46,6 +70,10 @@ def test_a_wrong_assignment_is_explained(assignment, words):
     ("text", "words"),
     [
         ("format: 2", "format 2.*Upgrade"),
+        ("format: one", r"format one, [^.]*\. Correct"),
+        ("radio:\n   loss: 0\n\tdelay_s: 1", "Line 3 is indented with a tab"),
+        ("radio: {loss: 0}\n---\nradio: {loss: 1}", "second document"),
+        ("radio:\n  range_m: 1,000", "cannot be '1,000'"),
         ("- a", "not settings"),
         ("raido: {loss: 0}", "Did you mean 'radio'"),
         ("radio: {loss: 0}\nradio.loss: 1", "twice"),

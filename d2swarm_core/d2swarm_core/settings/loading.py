@@ -1,17 +1,18 @@
 """Settings from a YAML file and from `KEY=VALUE` assignments, checked, with errors that name their source."""
 
 import difflib
+import re
 import reprlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args, get_origin
 
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
 from d2swarm_core.errors import InputError
-from d2swarm_core.files import parse_yaml, read_yaml
+from d2swarm_core.files import parse_yaml, read_text
 from d2swarm_core.settings import Settings
 from d2swarm_core.settings.section import Section
 
@@ -49,25 +50,57 @@ def fields(section: type[Section] = Settings, prefix: str = "") -> Iterator[tupl
 
 
 def _read_file(file: Path) -> list[tuple[str, Any]]:
-    tree = read_yaml(file)
-    tree = {} if tree is None else tree
+    text = read_text(file)
+    tree, spelt = (_unwrapped(parse_yaml(text, str(file), as_text=as_text)) for as_text in (False, True))
     if not isinstance(tree, dict):
         raise InputError(f"{file} holds {reprlib.repr(tree)}, not settings. `d2swarm config` prints a valid file.")
-    version = tree.pop("format", FORMAT)
-    if version != FORMAT:
-        raise InputError(
-            f"{file} has format {reprlib.repr(version)}, and this d2swarm reads format {FORMAT}. "
-            "Upgrade d2swarm, or correct that line."
-        )
-    changes = list(_flattened(tree))
+    changes, spellings = list(_flattened(tree)), dict(_flattened(spelt))
     if repeated := [key for key, count in Counter(key for key, _ in changes).items() if count > 1]:
         raise InputError(f"{file} sets '{repeated[0]}' twice. Keep one.")
-    return changes
+    _require_format(str(spellings.get("format") or FORMAT), file)
+    known = dict(fields())
+    changes = [(key, _fitted(known.get(key), value, spellings.get(key))) for key, value in changes if key != "format"]
+    # A key without a value leaves the default, unless the setting can be none.
+    return [(k, value) for k, value in changes if value is not None or k not in known or _takes(known[k], type(None))]
+
+
+def _unwrapped(tree: Any) -> Any:
+    """A ROS 2 parameter file has the settings under a node's name."""
+    inner = next(iter(tree.values())) if isinstance(tree, dict) and len(tree) == 1 else None
+    tree = inner["ros__parameters"] if isinstance(inner, dict) and list(inner) == ["ros__parameters"] else tree
+    return {} if tree is None else tree
+
+
+def _require_format(version: str, file: Path) -> None:
+    found = re.fullmatch(r"v?(\d+)([.,]0*)?", version.strip())
+    if not found or int(found[1]) != FORMAT:
+        advice = "Upgrade d2swarm, or correct that line" if found and int(found[1]) > FORMAT else "Correct that line"
+        raise InputError(f"{file} has format {version[:20]}, and this d2swarm reads format {FORMAT}. {advice}.")
+
+
+def _takes(field: FieldInfo, kind: type) -> bool:
+    return field.annotation is kind or kind in get_args(field.annotation)
+
+
+def _fitted(field: FieldInfo | None, value: Any, spelling: Any) -> Any:
+    """The value as its setting's type has it, where the way in which it is written leaves no doubt."""
+    if field is None or value is None or not isinstance(spelling, str):
+        return value
+    origin, arguments, word = get_origin(field.annotation), get_args(field.annotation), spelling.strip()
+    if origin is tuple:
+        return re.split(r"\s*,\s*", word) if word else []
+    if origin is Literal:
+        return next((each for each in arguments if str(each).lower() == word.lower()), value)
+    if _takes(field, str):
+        return spelling  # YAML would turn a key such as 007 into a number
+    if _takes(field, float) and re.fullmatch(r"[-+]?(0,\d+|\d+,(\d{1,2}|\d{4,}))", word):  # 1,000 could be either
+        return word.replace(",", ".")
+    return None if word == "None" else value
 
 
 def _flattened(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, value in tree.items():
-        key = f"{prefix}{name}"
+        key = prefix + str(name).strip().lower().replace("-", "_")
         if (key in Settings.model_fields or _keys_under(key)) and (value is None or isinstance(value, Mapping)):
             yield from _flattened(value or {}, f"{key}.")
         else:
