@@ -11,11 +11,13 @@ from scipy.spatial.transform import Rotation
 from d2swarm_core.errors import InputError
 from d2swarm_core.lenses import DoubleSphere, Equidistant, ExtendedUnified, RadialTangential, Unified
 from d2swarm_core.lie import inverse, pose, transform
+from d2swarm_core.messages.sensors import ImuSamples
 from d2swarm_core.rig import Camera, ImuNoise, Rig
-from d2swarm_io.calibration import load_calibration, load_rig, rig_to_files, save_rig
+from d2swarm_io.calibration import load_calibration, load_rig, rig_to_files, save_calibration, save_rig
 from d2swarm_io.calibration.ros import TransformTree, rig_from_ros
-from rewrites import made_up_clip, write_kalibr
+from rewrites import made_up_clip, of_type, opened, write_folder, write_kalibr
 from ros_messages import Messages
+from saved_forms import FORMS
 
 EUROC = [
     "kalibr_openvins/euroc_mav",
@@ -204,3 +206,73 @@ def test_a_stereo_pair_in_one_frame_is_as_opencv_rectified_it(name):
         assert np.allclose(seen, raw if name == "image_raw" else rectified[:2] / rectified[2], atol=1e-6)
     with pytest.raises(InputError, match="frames known: imu, left"):
         rig_from_ros("base_link", infos, None, tree)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_chain_means_the_same_however_it_was_saved(form, tmp_path):
+    chain = yaml.safe_load(write_kalibr(CLIP, tmp_path / "camchain.yaml").read_text())
+    text = yaml.safe_dump({"cam0": chain["cam0"] | {"timeshift_cam_imu": -0.25}}, default_flow_style=None, width=60)
+    (tmp_path / "plain.yaml").write_text(text)
+    (tmp_path / "saved.yaml").write_bytes(FORMS[form](text))
+    assert rig_to_files(load_rig(tmp_path / "saved.yaml"), "a") == rig_to_files(load_rig(tmp_path / "plain.yaml"), "a")
+
+
+def test_d2slams_direction_comes_from_its_chain_before_its_default(shared, tmp_path):
+    chain = shared / "data/calibration/d2slam_tum/camchain-imucam-imucalib.yaml"
+    poses, content = [camera.T_imu_camera for camera in load_rig(chain).cameras], yaml.safe_load(chain.read_text())
+    (tmp_path / "d2slam.yaml").write_text("calib_file_path: chain.yaml")
+
+    def read(changes):
+        cameras = {name: entry | change for (name, entry), change in zip(content.items(), changes, strict=True)}
+        (tmp_path / "chain.yaml").write_text(yaml.safe_dump(cameras))
+        calibration = load_calibration(tmp_path / "d2slam.yaml")
+        assert np.allclose([camera.T_imu_camera for camera in calibration.rig.cameras], poses)
+        return calibration.warnings
+
+    inverted = [{"T_cam_imu": T.tolist()} for T in poses]
+    assert read([{}, {}]) == read(inverted) == ()
+    assert "has no extrinsic_parameter_type" in read([{}, {"T_cn_cnm1": None}])[0]
+
+
+def test_the_sides_of_a_pair_show_an_inverted_chain(tmp_path):
+    looking_along_y, chain = Rotation.from_euler("x", -90, degrees=True).as_matrix(), {}
+    for n, (side, x) in enumerate((("left", -0.1), ("right", 0.1))):
+        chain[f"cam{n}"] = yaml.safe_load(write_kalibr(CLIP, tmp_path / "chain.yaml").read_text())["cam0"]
+        chain[f"cam{n}"] |= {"rostopic": f"/{side}", "T_cam_imu": pose(looking_along_y, np.array([x, 0, 0])).tolist()}
+    (tmp_path / "chain.yaml").write_text(yaml.safe_dump(chain))
+    calibration = load_calibration(tmp_path / "chain.yaml")
+    assert np.allclose(calibration.rig.cameras[1].T_imu_camera[:3, 2:].T, [(0, 1, 0), (0.1, 0, 0)])
+    assert "inverted; corrected" in calibration.warnings[0]
+
+
+@pytest.mark.parametrize(("depth", "cameras"), [("", 2), ("RGBD.DepthMapFactor: 1000.0", 1)])
+def test_an_orb_slam_depth_camera_is_one_camera(depth, cameras, tmp_path):
+    values = {"Camera1.fx": 600, "Camera1.fy": 600, "Camera1.cx": 320, "Camera1.cy": 240, "Stereo.b": 0.07}
+    (tmp_path / "orb.yaml").write_text(yaml.safe_dump(values | {"Camera.width": 640, "Camera.height": 480}) + depth)
+    assert len(load_calibration(tmp_path / "orb.yaml").rig.cameras) == cameras
+
+
+@pytest.mark.parametrize("program", ["kalibr", "openvins"])
+def test_an_imus_scale_is_undone_and_saved(program, tmp_path):
+    rng, C = np.random.default_rng(0), Rotation.from_rotvec([0.02, -0.03, 0.01]).as_matrix()
+    Mg, Ma, A = (
+        np.eye(3) + np.tril(rng.normal(0, 0.03, (3, 3))),
+        np.diag([1.05, 0.97, 1.02]),
+        rng.normal(0, 0.003, (3, 3)),
+    )
+    entries = {
+        "kalibr": {
+            "gyroscopes": {"M": Mg.tolist(), "A": A.tolist(), "C_gyro_i": C.tolist()},
+            "accelerometers": {"M": Ma.tolist()},
+        },
+        "openvins": {"Tw": Mg.tolist(), "R_IMUtoGYRO": C.tolist(), "Tg": (A @ C).tolist(), "Ta": Ma.tolist()},
+    }
+    folder = write_folder(CLIP, tmp_path / "flight")
+    chain = write_kalibr(CLIP, tmp_path / "camchain-imucam.yaml")
+    (tmp_path / "imu.yaml").write_text(yaml.safe_dump({"imu0": {"gyroscope_noise_density": 1e-3} | entries[program]}))
+    calibration = replace(load_calibration(chain), pairs_strictly=True)
+    save_calibration(replace(calibration, rig=replace(calibration.rig, camera_readout_s=0.02)), folder / "saved.yaml")
+    recording = opened(folder, folder / "saved.yaml")
+    true = of_type(recording, ImuSamples)[0]
+    assert np.allclose(np.r_[Mg @ C @ true.gyro[0] + A @ C @ true.accel[0], Ma @ true.accel[0]], CLIP.imu[0])
+    assert (recording.rig.camera_readout_s, recording.calibration.pairs_strictly) == (0.02, True)

@@ -74,8 +74,8 @@ def save_calibration(calibration: Calibration, path: Path) -> None:
 def require_extrinsics(calibration: Calibration, path: Path) -> Calibration:
     if not calibration.has_extrinsics:
         raise InputError(
-            f"{path} describes lenses, but not where the cameras are in relation to the IMU. Calibrate camera and IMU "
-            "together (kalibr_calibrate_imu_camera), and give the camchain-imucam file."
+            f"{path} describes lenses, but not where the cameras are in relation to the IMU. Find that with "
+            f"`d2swarm calibrate REC --calib {path} --out FILE`, or give Kalibr's camchain-imucam file."
         )
     return calibration
 

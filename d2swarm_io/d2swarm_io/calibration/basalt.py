@@ -6,6 +6,7 @@ from scipy.spatial.transform import Rotation
 from d2swarm_core.arrays import Array
 from d2swarm_core.lenses import DoubleSphere, Equidistant, ExtendedUnified, Lens, RadialTangential
 from d2swarm_core.rig import Rig
+from d2swarm_io.calibration import imu_scale
 from d2swarm_io.calibration.description import Calibration
 from d2swarm_io.calibration.fields import Fields
 from d2swarm_io.calibration.sensors import camera, imu_noise
@@ -32,11 +33,8 @@ def read(file: Fields) -> Calibration:
     sizes = root.numbers("resolution", 2 * len(lenses)).reshape(-1, 2).tolist()
     cameras = (camera(lens, _lens(lens), size, _pose(T)) for lens, size, T in zip(lenses, sizes, poses, strict=True))
     noise = imu_noise(root, ("gyro_noise_std", "accel_noise_std", "gyro_bias_std", "accel_bias_std"))
-    corrections = [root.numbers(key)[3:] for key in ("calib_accel_bias", "calib_gyro_bias") if key in root]
-    is_skewed = any((np.abs(values) > 0.01).any() for values in corrections)
-    warning = f"{file.path}: the IMU's scale and misalignment are over 1%, and are not applied."
     rig = Rig(tuple(cameras), noise, root.time_offset_s("cam_time_offset_ns", 1e-9))
-    return Calibration(rig, warnings=(warning,) if is_skewed else ())
+    return Calibration(rig, imu_correction=imu_scale.from_basalt(root))
 
 
 def _lens(entry: Fields) -> Lens:

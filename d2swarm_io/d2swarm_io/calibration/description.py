@@ -16,4 +16,5 @@ class Calibration:
     has_extrinsics: bool = True  # False where the file has lenses alone; the cameras' poses must then come from TF
     imu_correction: Array | None = None  # 6x6: true gyro and accelerometer readings from the measured ones
     pairs_strictly: bool = False  # the cameras are not triggered together, so only images of one stamp are paired
+    places_are_sought: bool = False  # by `calibrate`, so a sensor whose pose nothing gives is taken to be at the IMU
     warnings: tuple[str, ...] = ()  # what had to be assumed or corrected

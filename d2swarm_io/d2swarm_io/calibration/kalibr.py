@@ -17,6 +17,7 @@ from d2swarm_core.errors import InputError
 from d2swarm_core.lenses import DoubleSphere, Equidistant, ExtendedUnified, Lens, Unified
 from d2swarm_core.lie import inverse
 from d2swarm_core.rig import ImuNoise, Rig
+from d2swarm_io.calibration import imu_scale
 from d2swarm_io.calibration.description import Calibration
 from d2swarm_io.calibration.fields import Fields
 from d2swarm_io.calibration.sensors import NOISE_KEYS, RADIAL_TANGENTIAL, camera, imu_noise, pinhole
@@ -24,14 +25,19 @@ from d2swarm_io.calibration.sensors import NOISE_KEYS, RADIAL_TANGENTIAL, camera
 FORMAT = 1
 # Kalibr takes every top-level key for a camera, so what it has no place for goes under this key of cam0.
 _OURS = "d2swarm"
+_LONGEST_READOUT_S = 0.2
+_AGREES, _DISAGREES = 0.002, 0.03  # in the entries of a transform
 
 
 def matches(file: Fields) -> bool:
     return "cam0" in file or _OURS in file
 
 
-def read(file: Fields, inverted: bool = False) -> Calibration:
-    """`inverted`: T_cam_imu holds the camera's pose in the IMU's frame, unless the file itself shows otherwise."""
+def read(file: Fields, inverted: bool = False, doubt: str = "") -> Calibration:
+    """`inverted`: T_cam_imu holds the camera's pose in the IMU's frame, unless the file itself shows otherwise.
+
+    `doubt` is the warning for a file that shows neither.
+    """
     chain = [file.section(f"cam{n}") for n in range(sum(bool(re.fullmatch(r"cam\d+", name)) for name in file.names))]
     holder = chain[0] if chain and _OURS in chain[0] else file
     ours = holder.section(_OURS) if _OURS in holder else Fields({}, file.path)
@@ -39,7 +45,7 @@ def read(file: Fields, inverted: bool = False) -> Calibration:
         raise ours.error(f"it has format {ours.text('format')}, and this d2swarm reads up to {FORMAT}. Upgrade d2swarm")
     warnings: list[str] = []
     has_extrinsics = not chain or "T_cam_imu" in chain[0] or "T_imu_cam" in chain[0]
-    poses = _poses(chain, inverted, warnings) if has_extrinsics else [np.eye(4)] * len(chain)
+    poses = _poses(chain, inverted, doubt, warnings) if has_extrinsics else [np.eye(4)] * len(chain)
     cameras = (camera(each, lens(each), each.numbers("resolution", 2), T) for each, T in zip(chain, poses, strict=True))
     imu = ours.section("imu") if "imu" in ours else _imu_section(file)
     rig = Rig(
@@ -47,11 +53,8 @@ def read(file: Fields, inverted: bool = False) -> Calibration:
         imu_noise(imu) if imu else ImuNoise(),
         _time_offset_s(chain, warnings),
         ours.pose("T_imu_lidar") if "T_imu_lidar" in ours else None,
+        _readout_s(chain, ours),
     )
-    if imu and any(
-        not np.allclose(imu.numbers(key, 9), np.eye(3).ravel(), atol=0.01) for key in ("Tw", "Ta") if key in imu
-    ):
-        warnings.append(f"{imu.path}: the IMU's scale and misalignment (Tw, Ta) are over 1%, and are not applied.")
     return Calibration(
         rig,
         imu_topic=imu.text("rostopic", "") if imu else "",
@@ -59,6 +62,8 @@ def read(file: Fields, inverted: bool = False) -> Calibration:
         lidar_topic=ours.text("lidar_topic", ""),
         lidar_time_offset_s=ours.time_offset_s("lidar_time_offset_s"),
         has_extrinsics=has_extrinsics,
+        imu_correction=imu_scale.from_kalibr(imu) if imu else None,
+        pairs_strictly=ours.text("pairs_strictly", "").lower() == "true",
         warnings=tuple(warnings),
     )
 
@@ -82,8 +87,8 @@ def lens(fields: Fields) -> Lens:
     )
 
 
-def _poses(chain: list[Fields], inverted: bool, warnings: list[str]) -> list[Array]:
-    """Each T_imu_camera. The redundant T_cn_cnm1 tells which way round the file's transforms are."""
+def _poses(chain: list[Fields], inverted: bool, doubt: str, warnings: list[str]) -> list[Array]:
+    """Each T_imu_camera. The redundant T_cn_cnm1, or else the sides of a pair, tell which way round they are given."""
     poses: list[Array] = []
     for each in chain:
         if "T_imu_cam" in each:
@@ -93,20 +98,38 @@ def _poses(chain: list[Fields], inverted: bool, warnings: list[str]) -> list[Arr
         else:
             poses.append(poses[-1] @ inverse(each.pose("T_cn_cnm1")))
     flipped = [inverse(T) for T in poses]
-    if _disagreements(chain, flipped) < _disagreements(chain, poses):
-        poses = flipped
-        warnings.append(f"{chain[0].path}: T_cn_cnm1 shows that the camera-IMU transforms are inverted; corrected.")
-    if _disagreements(chain, poses):
+    errors, flipped_errors, sign = _disagreements(chain, poses), _disagreements(chain, flipped), "T_cn_cnm1"
+    if not errors:
+        errors, flipped_errors = ([float(_has_sides_swapped(chain, each))] for each in (poses, flipped))
+        sign = "which camera is on the left"
+    pairs = list(zip(errors, flipped_errors, strict=True))
+    votes = sum((a > max(_AGREES, 4 * b)) - (b > max(_AGREES, 4 * a)) for a, b in pairs)
+    if votes > 0:
+        poses, errors = flipped, flipped_errors
+    if votes > 0 and not doubt:
+        warnings.append(f"{chain[0].path}: {sign} shows that the camera-IMU transforms are inverted; corrected.")
+    elif votes == 0 and doubt:
+        warnings.append(doubt)
+    if max(errors) > _DISAGREES and sign == "T_cn_cnm1":
         warnings.append(f"{chain[0].path}: T_cn_cnm1 disagrees with the camera-IMU transforms, which are used.")
     return poses
 
 
-def _disagreements(chain: list[Fields], poses: list[Array]) -> int:
-    return sum(
-        bool(np.abs(inverse(T) @ T_previous - each.pose("T_cn_cnm1")).max() > 0.03)
+def _disagreements(chain: list[Fields], poses: list[Array]) -> list[float]:
+    return [
+        float(np.abs(inverse(T) @ T_previous - each.pose("T_cn_cnm1")).max())
         for each, (T_previous, T) in zip(chain[1:], pairwise(poses), strict=True)
         if "T_cn_cnm1" in each
+    ]
+
+
+def _has_sides_swapped(chain: list[Fields], poses: list[Array]) -> bool:
+    """Whether the camera whose topic says "right" is not to the right of the one whose topic says "left"."""
+    left, right = (
+        [T for each, T in zip(chain, poses, strict=True) if side in each.text("rostopic", "").lower()]
+        for side in ("left", "right")
     )
+    return len(left) == len(right) == 1 and (inverse(left[0]) @ right[0])[0, 3] < 0
 
 
 def _time_offset_s(chain: list[Fields], warnings: list[str]) -> float:
@@ -114,6 +137,17 @@ def _time_offset_s(chain: list[Fields], warnings: list[str]) -> float:
     if max(shifts) - min(shifts) > 0.002:
         warnings.append(f"{chain[0].path}: the cameras' time shifts differ, {shifts}; the first is used for all.")
     return shifts[0]
+
+
+def _readout_s(chain: list[Fields], ours: Fields) -> float:
+    """Kalibr's rolling-shutter calibration gives the seconds from one row to the next."""
+    if "camera_readout_s" in ours or not chain or "line_delay" not in chain[0]:
+        holder, key, rows = ours, "camera_readout_s", 1.0
+    else:
+        holder, key, rows = chain[0], "line_delay", chain[0].numbers("resolution", 2)[1] - 1
+    if abs(readout_s := holder.number(key, 0.0) * rows) > _LONGEST_READOUT_S:
+        raise holder.error(f"a readout time of {readout_s:g} s is too long. Give this value in seconds", key)
+    return float(readout_s)
 
 
 def _imu_section(file: Fields) -> Fields | None:
@@ -139,6 +173,12 @@ def to_files(calibration: Calibration, name: str) -> dict[str, bytes]:
     ours: dict[str, Any] = {"format": FORMAT, "imu": dict(zip(NOISE_KEYS, map(float, astuple(rig.imu)), strict=True))}
     if calibration.imu_topic:
         ours["imu"]["rostopic"] = calibration.imu_topic
+    if calibration.imu_correction is not None:
+        ours["imu"]["correction"] = calibration.imu_correction.tolist()
+    if rig.camera_readout_s:
+        ours["camera_readout_s"] = float(rig.camera_readout_s)
+    if calibration.pairs_strictly:
+        ours["pairs_strictly"] = True
     if rig.T_imu_lidar is not None:
         ours |= {"T_imu_lidar": rig.T_imu_lidar.tolist(), "lidar_topic": calibration.lidar_topic}
         ours["lidar_time_offset_s"] = float(calibration.lidar_time_offset_s)

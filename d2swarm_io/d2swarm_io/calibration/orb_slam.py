@@ -10,6 +10,7 @@ from d2swarm_io.calibration.description import Calibration
 from d2swarm_io.calibration.fields import Fields
 from d2swarm_io.calibration.sensors import camera, imu_noise, pinhole
 
+_DEPTH_CAMERA_KEYS = ("RGBD.DepthMapFactor", "DepthMapFactor")  # its baseline is its projector's
 _Placed = list[tuple[Lens, Array]]  # each lens, with its pose in the first camera's frame
 
 
@@ -32,7 +33,7 @@ def _as_given(file: Fields) -> _Placed:
     placed = [(first, np.eye(4))]
     if key := next((key for key in ("Stereo.T_c1_c2", "Tlr") if key in file), None):
         placed.append((_lens(file, "Camera2"), file.pose(key)))
-    elif "Stereo.b" in file or "Camera.bf" in file:
+    elif ("Stereo.b" in file or "Camera.bf" in file) and not any(key in file for key in _DEPTH_CAMERA_KEYS):
         baseline = file.number("Stereo.b") if "Stereo.b" in file else file.number("Camera.bf") / (first.fx or 1)
         placed.append((first, _to_the_right(file, baseline)))
     return placed

@@ -34,6 +34,7 @@ class TransformTree:
     """The transforms of /tf_static. A later one replaces an earlier one of the same child."""
 
     def __init__(self) -> None:
+        self.fallback: Array | None = None  # the answer of `between` for frames that nothing joins
         self._parents: dict[str, tuple[str, Array]] = {}
 
     def add(self, message: Any) -> None:
@@ -53,7 +54,8 @@ class TransformTree:
 
     def between(self, a: str, b: str) -> Array | None:
         """T_a_b of two sensors. That they name one frame says nothing of where they are."""
-        return None if a.lstrip("/") == b.lstrip("/") else self.lookup(a, b)
+        T_a_b = None if a.lstrip("/") == b.lstrip("/") else self.lookup(a, b)
+        return self.fallback if T_a_b is None else T_a_b
 
     def require(self, imu_frame: str, camera_frame: str) -> Array:
         T_imu_camera = self.between(imu_frame, camera_frame)
@@ -61,7 +63,8 @@ class TransformTree:
             known = ", ".join(sorted({*self._parents, *(parent for parent, _ in self._parents.values())})) or "none"
             raise InputError(
                 f"TF has no transform from the IMU's frame '{imu_frame}' to the camera's optical frame "
-                f"'{camera_frame}' (frames known: {known}). Publish it on /tf_static, or give --calib."
+                f"'{camera_frame}' (frames known: {known}). Publish it on /tf_static, or give --calib; `d2swarm "
+                "calibrate` makes such a file."
             )
         return T_imu_camera
 

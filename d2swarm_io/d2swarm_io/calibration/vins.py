@@ -14,6 +14,8 @@ from d2swarm_io.calibration.description import Calibration
 from d2swarm_io.calibration.fields import Fields
 from d2swarm_io.calibration.sensors import camera
 
+_DIRECTION = "extrinsic_parameter_type"  # D2SLAM's switch
+
 
 def matches(file: Fields) -> bool:
     return any(key in file for key in ("cam0_calib", "calib_file_path", "extrinsicRotation"))
@@ -21,8 +23,12 @@ def matches(file: Fields) -> bool:
 
 def read(file: Fields) -> Calibration:
     if "calib_file_path" in file:
-        inverted = file.number("extrinsic_parameter_type", 1) != 0  # D2SLAM's switch; 0 is Kalibr's direction
-        calibration = kalibr.read(Fields.read(file.file("calib_file_path")), inverted)
+        doubt = (
+            f"{file.path} has no {_DIRECTION}, and its chain does not show which way its transforms go. They are read "
+            "as Kalibr's, as D2SLAM now does. Its older files need the inverse: add the key, with 1 for that or else 0."
+        )
+        chain = Fields.read(file.file("calib_file_path"))
+        calibration = kalibr.read(chain, file.number(_DIRECTION, 0) != 0, "" if _DIRECTION in file else doubt)
     else:
         calibration = Calibration(Rig(_cameras(file)))
     names = (
