@@ -1,5 +1,6 @@
 """Input past each stated limit. Each function writes it into a folder, and returns a recording and a calibration."""
 
+import gzip
 import struct
 import tarfile
 import zipfile
@@ -49,7 +50,7 @@ def _zip_of_zeros(folder):
 def _tar_that_announces_a_terabyte(folder):
     member = tarfile.TarInfo("a.bag")
     member.size = 1 << 40
-    (folder / "a.tar.gz").write_bytes(zlib.compress(member.tobuf() + bytes(1 << 20), wbits=31))
+    (folder / "a.tar.gz").write_bytes(gzip.compress(member.tobuf() + bytes(1 << 20)))
     return folder / "a.tar.gz", None
 
 

@@ -1,9 +1,12 @@
 """A camera's rate of turn from one image to the next, by their optical flow alone."""
 
+from typing import NamedTuple
+
 import cv2
 import numpy as np
 
 from d2swarm_core.arrays import NS_PER_S, Array, normalised
+from d2swarm_core.lenses import Lens
 from d2swarm_core.rig import Camera
 from d2swarm_io.checks.gyro_fit import Motion
 
@@ -11,6 +14,24 @@ _LEAST_POINTS = 25
 _SHORTEST_STEP_NS, _LONGEST_STEP_NS = 30_000_000, 250_000_000
 _SMOOTHING_S = 0.04  # of the gyro, whose vibration a camera's rate would alias
 _HEADINGS = normalised(np.random.default_rng(0).normal(size=(60, 3)))
+
+
+class Flow(NamedTuple):
+    """Pixels in one image, and where they are in the next."""
+
+    start_ns: int
+    end_ns: int
+    starts: Array
+    ends: Array
+
+    def motion(self, lens: Lens) -> Motion | None:
+        """None if the camera stood still, or too little was followed."""
+        a, b = lens.unproject(self.starts), lens.unproject(self.ends)
+        good = np.isfinite(a + b).all(axis=1)
+        if good.sum() < _LEAST_POINTS or np.median(np.linalg.norm((a - b)[good], axis=1)) < 1e-3:
+            return None
+        turn = _turn_from_flow(normalised((a + b)[good]), (a - b)[good], 0.3 / lens.pixels_per_radian)
+        return Motion(self.start_ns, self.end_ns, turn * NS_PER_S / (self.end_ns - self.start_ns), None, _SMOOTHING_S)
 
 
 class CameraMotion:
@@ -24,29 +45,25 @@ class CameraMotion:
         self._previous = None
 
     def add(self, t_ns: int, image: Array) -> Motion | None:
+        flow = self.follow(t_ns, image)
+        return flow and flow.motion(self._lens)
+
+    def follow(self, t_ns: int, image: Array) -> Flow | None:
         previous = self._previous
         if previous and t_ns - previous[0] < _SHORTEST_STEP_NS:
             return None
         for _ in range(self._halvings):
             image = cv2.pyrDown(image)
         self._previous = t_ns, image
-        turn = self._turn(previous[1], image) if previous and t_ns - previous[0] < _LONGEST_STEP_NS else None
-        if previous is None or turn is None:
+        if previous is None or t_ns - previous[0] > _LONGEST_STEP_NS:
             return None
-        return Motion(previous[0], t_ns, turn * NS_PER_S / (t_ns - previous[0]), sweep_s=_SMOOTHING_S)
-
-    def _turn(self, before: Array, after: Array) -> Array | None:
-        """The camera's rotation vector between two images; None if it stood still or too little was followed."""
-        starts = cv2.goodFeaturesToTrack(before, 120, 0.01, 15, mask=self._mask)
+        starts = cv2.goodFeaturesToTrack(previous[1], 120, 0.01, 15, mask=self._mask)
         if starts is None:
             return None
-        ends, found, _ = cv2.calcOpticalFlowPyrLK(before, after, starts, None, winSize=(15, 15))
-        returns = cv2.calcOpticalFlowPyrLK(after, before, ends, None, winSize=(15, 15))[0]
-        a, b = (self._lens.unproject(2**self._halvings * pixels.reshape(-1, 2)) for pixels in (starts, ends))
-        good = (found.ravel() == 1) & (np.abs(returns - starts).reshape(-1, 2).max(1) < 0.5) & np.isfinite(a + b).all(1)
-        if good.sum() < _LEAST_POINTS or np.median(np.linalg.norm((a - b)[good], axis=1)) < 1e-3:
-            return None
-        return _turn_from_flow(normalised((a + b)[good]), (a - b)[good], 0.3 / self._lens.pixels_per_radian)
+        ends, found, _ = cv2.calcOpticalFlowPyrLK(previous[1], image, starts, None, winSize=(15, 15))
+        returns = cv2.calcOpticalFlowPyrLK(image, previous[1], ends, None, winSize=(15, 15))[0]
+        good = (found.ravel() == 1) & (np.abs(returns - starts).reshape(-1, 2).max(1) < 0.5)
+        return Flow(previous[0], t_ns, *(2**self._halvings * pixels.reshape(-1, 2)[good] for pixels in (starts, ends)))
 
 
 def _turn_from_flow(bearings: Array, flow: Array, noise: float) -> Array:

@@ -18,6 +18,7 @@ from d2swarm_io.checks.mounting import MountingCheck
 from d2swarm_io.checks.stereo import StereoCheck
 from d2swarm_io.streams.cameras import STAMPS_DIFFER
 from d2swarm_io.streams.faults import Faults
+from d2swarm_io.streams.imu import joined_batches
 
 _LEAST_RATES_HZ = {"imu": 45.0, "cameras": 7.0, "lidar": 4.0}
 _EVERY_NS = NS_PER_S // 2  # between judgements, and between the frames that the stereo check takes
@@ -99,9 +100,7 @@ class Examination:
 
     def imu(self) -> ImuSamples:
         """All samples so far."""
-        batches = self._imu or [ImuSamples(np.empty(0, np.int64), np.empty((0, 3)), np.empty((0, 3)))]
-        columns = (np.concatenate([getattr(each, key) for each in batches]) for key in ("t_ns", "gyro", "accel"))
-        self._imu = [ImuSamples(*columns)]
+        self._imu = [joined_batches(self._imu)]
         return self._imu[0]
 
     def _judge_calibration(self, imu: ImuSamples, diagnosis: Diagnosis, is_last: bool) -> None:

@@ -11,7 +11,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from d2swarm_core.arrays import NS_PER_S, Array
+from d2swarm_io.streams.clocks import SAME_EPOCH_NS
 
+USUAL_OFFSET_S, LONGEST_OFFSET_S = 0.3, SAME_EPOCH_NS / NS_PER_S
 _CORRELATION = 2  # widens the standard deviations, since the errors of successive frames are alike
 _GRAVITY_HOLDS_S = 2.0  # so long, the gyro's drift is too small to tilt gravity
 
@@ -91,6 +93,12 @@ class MotionComparison:
         return GyroFit(
             R[best], offset_s, float(scales[best]), bias, float(misfits[best]) * size, size, covariance, offset_sigma_s
         )
+
+    def widest_fit(self, around_s: float) -> GyroFit:
+        """An offset beyond the usual ones is believed only if it fits far better: waving repeats itself."""
+        near = self.fit(around_s, USUAL_OFFSET_S)
+        far = self.fit(around_s, LONGEST_OFFSET_S) if near.misfit > 0.2 and near.size > 0.1 else near
+        return far if far.misfit < near.misfit / 2 else near
 
     def differences(self, R: Array, offset_s: float) -> Array:
         """Of the gyro's rates from the sensor's, under a calibration."""

@@ -11,14 +11,12 @@ from d2swarm_core.lie import inverse, pose
 from d2swarm_core.messages.sensors import ImuSamples
 from d2swarm_io.calibration import Calibration
 from d2swarm_io.checks.findings import Diagnosis, Finding, Severity
-from d2swarm_io.checks.gyro_fit import GyroFit, Motion, MotionComparison
+from d2swarm_io.checks.gyro_fit import LONGEST_OFFSET_S, USUAL_OFFSET_S, GyroFit, Motion, MotionComparison
 from d2swarm_io.checks.stereo import INVERSION_FIX, StereoCheck
-from d2swarm_io.streams.clocks import SAME_EPOCH_NS
 from d2swarm_io.streams.faults import PERMANENT
 
 # Seconds of turning: for a first judgement, for one that is not precise, and for giving up.
 _LEAST_S, _ENOUGH_S, _MOST_S = 1.4, 7.0, 25.0
-_NEAR_S, _FAR_S = 0.3, SAME_EPOCH_NS / NS_PER_S  # the offsets that are searched first, and at most
 _WORST_MISFIT = 0.4
 _ANGLE_TOLERANCE_DEG, _OFFSET_TOLERANCE_S = 2.5, 0.012  # the estimators refine what is less
 _PRECISE_DEG, _USABLE_DEG = 0.5, 3.0  # standard deviations
@@ -66,13 +64,14 @@ class MountingCheck:
         if seconds < _LEAST_S or len(imu.t_ns) <= 20:
             diagnosis.facts.append((subject, "not checked: that needs a few seconds of turning about two axes"))
             return
-        fit = comparison.fit(self._offset_s, _NEAR_S)
-        if seconds >= _ENOUGH_S / 2 and fit.misfit > _WORST_MISFIT / 2 and fit.size > 0.1:
-            fit = far if (far := comparison.fit(self._offset_s, _FAR_S)).misfit < fit.misfit / 2 else fit
+        is_long = seconds >= _ENOUGH_S / 2
+        fit = comparison.widest_fit(self._offset_s) if is_long else comparison.fit(self._offset_s, USUAL_OFFSET_S)
         if fit.misfit > _WORST_MISFIT:
             diagnosis.facts.append((subject, "not checked: the turns that they measure are too small or too unlike"))
             if seconds >= (_ENOUGH_S / 2 if is_last else _MOST_S) and self.is_in_doubt:
-                text = f"The gyro does not turn as {self.name} does, at any angle or time offset within {_FAR_S:g} s."
+                text = (
+                    f"The gyro does not turn as {self.name} does, at any angle or offset up to {LONGEST_OFFSET_S:g} s."
+                )
                 fix = "Check that both are on one clock and one rigid body, and that the IMU's columns are in order."
                 diagnosis.findings.append(Finding("sensor and imu disagree", text, fix, Severity.FATAL))
             return

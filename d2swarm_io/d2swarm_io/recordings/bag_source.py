@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Collection, Iterator
+from functools import partial
 from itertools import islice
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.errors import InputError
@@ -17,14 +20,11 @@ from d2swarm_io.recordings.bags import Bag
 from d2swarm_io.recordings.source import BORDER_S, OVERRUN_NS, Source, Span, frames_among, stretch
 from d2swarm_io.streams.assembly import Assembly
 from d2swarm_io.streams.clocks import FRAMES_COMPARED, NEAR_NS, Arrival, ClockShifts, align_clocks
-from d2swarm_io.streams.clouds import decode_cloud
 from d2swarm_io.streams.faults import Faults
 from d2swarm_io.streams.imu_messages import Sample, imu_half
 from d2swarm_io.streams.reader import IMU, Raw, TopicReader, joining_note, sensors_by_topic
 from d2swarm_io.streams.selection import choose_topics, range_topic, sensor_kind
 from d2swarm_io.streams.stamps import stamp_ns
-
-__all__ = ["BagSource", "UnusableBagError", "decode_cloud"]
 
 _SURVEY_SAMPLES = 1000
 _FRAMES_AT_START = 10
@@ -56,8 +56,10 @@ class BagSource(Source):
         try:
             imus = [topic for topic in types if sensor_kind(types[topic]) == "IMU"]
             halves = {topic: imu_half(first) for topic in imus for first in islice(self._messages(topic), 1)}
-            topics = choose_topics(types, settings, given, estimator, halves)
-            self.topics, self.calibration = Assembly(types, self._first, self._transforms).calibrate(topics, given)
+            described = given if given and (given.rig.cameras or given.rig.T_imu_lidar is not None) else None
+            topics = choose_topics(types, settings, described, estimator, halves)
+            transforms = partial(self._transforms, np.eye(4) if given and given.places_are_sought else None)
+            self.topics, self.calibration = Assembly(types, self._first, transforms).calibrate(topics, given)
             self._range_topic = range_topic(types, settings)
         except InputError as error:
             raise UnusableBagError(f"{paths[0]}: {error}", self._bag) from error
@@ -148,9 +150,10 @@ class BagSource(Source):
             raise InputError(f"No message on {topic} can be read.")
         return message
 
-    def _transforms(self) -> TransformTree:
+    def _transforms(self, fallback: Array | None = None) -> TransformTree:
         """Older drivers repeat fixed transforms on /tf, so its start counts too."""
         tree = TransformTree()
+        tree.fallback = fallback
         for name, end_ns in (("/tf", self._bag.start_ns + OVERRUN_NS), ("/tf_static", 2**63 - 1)):
             for topic, type_name in self._bag.types.items():
                 if f"/{topic}".endswith(name) and type_name.lower().endswith("/tfmessage"):

@@ -84,11 +84,14 @@ class FolderSource(Source):
     def _load_calibration(self, mav0: Path, calib: Path | Calibration | None) -> None:
         """Pair each camera's folder with its calibration. A camera that only one side has is left out."""
         numbers = sorted(self._cameras)
-        given, calib = (calib, Path("the calibration")) if isinstance(calib, Calibration) else (None, calib)
+        given, is_sought = None, isinstance(calib, Calibration) and calib.places_are_sought
+        if isinstance(calib, Calibration):
+            given, calib = (calib, Path("the calibration")) if calib.rig.cameras else (None, None)
         path = calib or (mav0 if euroc.matches(mav0) else find(mav0, "../dso/camchain.yaml"))
         if path is None:
             raise InputError(f"{mav0} has no calibration: cam0/sensor.yaml is missing. Give one with --calib.")
-        self.calibration = require_extrinsics(given or load_calibration(path), path)
+        given = given or load_calibration(path)
+        self.calibration = replace(given, has_extrinsics=True) if is_sought else require_extrinsics(given, path)
         rig = replace(self.calibration.rig, T_imu_lidar=None)
         if not rig.cameras:
             raise InputError(f"{path} describes no camera, and {mav0} is a camera recording. Give another --calib.")

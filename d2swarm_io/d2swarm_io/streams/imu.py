@@ -13,7 +13,7 @@ from d2swarm_io.streams.faults import Faults, seconds
 from d2swarm_io.streams.imu_messages import ClippedReading, Reading, Sample, imu_sample
 from d2swarm_io.streams.stamps import LONGEST_FIRST_STEP_NS, StampGuard
 
-__all__ = ["ImuGuard", "Reading", "Sample", "imu_batch", "imu_sample", "low_passed"]
+__all__ = ["ImuGuard", "Reading", "Sample", "imu_batch", "imu_sample", "joined_batches", "low_passed"]
 
 STANDARD_G = 9.80665
 _SAMPLES_FOR_UNITS = 10
@@ -31,6 +31,13 @@ def imu_batch(samples: Sequence[Sample]) -> ImuSamples:
     readings = np.array([reading for _, reading in samples], float).reshape(-1, 6)
     clipped = [isinstance(reading, ClippedReading) for _, reading in samples]
     return ImuSamples(t_ns, readings[:, :3].copy(), readings[:, 3:].copy(), np.array(clipped) if any(clipped) else None)
+
+
+def joined_batches(batches: Sequence[ImuSamples]) -> ImuSamples:
+    batches = batches or [imu_batch([])]
+    t_ns, gyro, accel = (np.concatenate([getattr(each, key) for each in batches]) for key in ("t_ns", "gyro", "accel"))
+    marks = [np.zeros(len(each.t_ns), bool) if each.clipped is None else each.clipped for each in batches]
+    return ImuSamples(t_ns, gyro, accel, np.concatenate(marks) if any(map(np.any, marks)) else None)
 
 
 def low_passed(rows: Array) -> Array:
