@@ -12,9 +12,10 @@ from d2swarm_core.messages.filters import FILTER_STEPS, FilterStep
 from d2swarm_core.messages.matches import TeammateMatch
 from d2swarm_vins.matches import upright
 from d2swarm_vins.msckf.cec import CecVio
+from d2swarm_vins.msckf.kalman import Layout
 from filter_swarm import last_relative_error, position_errors, swarm_flight, watched
 
-SIZE = 13 + 9 + 6 * 11  # of one drone's filter
+SIZE = Layout(calibration=20, clones=11).size
 BLOCK = SIZE + 4  # with its frame
 
 

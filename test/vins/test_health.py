@@ -53,7 +53,7 @@ def test_darkness_degrades_then_loses_and_the_front_end_names_it(kind):
     pilot.fly(blinded(start_ns, start_ns + 4 * NS_PER_S))
     first, degraded, lost, *_, last = pilot.published[HEALTH]
     assert (first.t_ns, first.state) == (pilot.published[ODOMETRY][0].t_ns, GOOD) and last.state == GOOD
-    assert (degraded.state, lost.state) == (DEGRADED, LOST) and degraded.t_ns - start_ns < 1.2 * NS_PER_S
+    assert (degraded.state, lost.state) == (DEGRADED, LOST) and degraded.t_ns - start_ns < 0.5 * NS_PER_S
     assert degraded.cause == lost.cause == "dark_image" and "the image is dark" in lost.reason
     blind = [state for state in pilot.published[ODOMETRY] if degraded.t_ns <= state.t_ns < lost.t_ns]
     assert min(state.covariance[3, 3] for state in blind) > 0.1**2 and silent_frames(pilot) == 0

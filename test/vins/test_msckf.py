@@ -77,19 +77,19 @@ def test_keyframes_carry_their_landmarks(flown):
 
 
 def test_no_update_sees_heading_or_position():
-    """The point of first-estimate Jacobians: a filter with any doubt about those four flies just the same."""
+    """The point of first-estimate Jacobians: a filter with any uncertainty in those four flies just the same."""
     (drone,) = camera_drones(1, 5.0)
-    plain, doubtful = pilot_of(drone).fly(), pilot_of(drone)
+    plain, unsure = pilot_of(drone).fly(), pilot_of(drone)
     for frame in range(len(drone.frame_stamps)):
-        doubtful.step()
+        unsure.step()
         if frame == 30:
-            N = doubtful.vins.msckf.gauge()
-            doubtful.vins.msckf.P += N @ N.T
-    np.testing.assert_allclose(doubtful.positions, plain.positions, atol=1e-5)
-    N = plain.vins.msckf.gauge()
+            N = unsure.vins.msckf.gauge()
+            unsure.vins.msckf.P += N @ N.T
+    np.testing.assert_allclose(unsure.positions, plain.positions, atol=1e-5)
+    N = unsure.vins.msckf.gauge()
     used = np.flatnonzero(N.any(axis=1))
     np.testing.assert_allclose(
-        (doubtful.vins.msckf.P - plain.vins.msckf.P)[used][:, used], (N @ N.T)[used][:, used], atol=1e-4
+        (unsure.vins.msckf.P - plain.vins.msckf.P)[used][:, used], (N @ N.T)[used][:, used], atol=1e-4
     )
 
 

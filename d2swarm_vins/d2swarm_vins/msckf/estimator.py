@@ -59,14 +59,18 @@ class FilterVio(WindowEstimator):
 
     def _estimate(self, odometer: Odometer, tracks: Tracks) -> None:
         assert self.msckf is not None
-        self._prediction = None if tracks.is_keyframe else self.msckf.predict(tracks.t_ns)
         if tracks.is_keyframe:
+            self._prediction = None
             self._follow(self.msckf, self.msckf.add_keyframe(tracks))
+        else:
+            self._prediction = self.msckf.predict(tracks.t_ns)
+            odometer.evidence.add_untested(tracks.t_ns, len(tracks.ids))
 
     def _output(self, odometer: Odometer, is_keyframe: bool) -> None:
         assert self.msckf is not None
         belief = self.belief(self.msckf)
-        self._teammates.update(self._publish_odometry(self._odom.odometry(belief, self._prediction)))
+        odometry = self._publish_odometry(self._odom.odometry(belief, self._prediction))
+        self._teammates.update(odometry, self.health.state)
         if is_keyframe:
             self._publish_keyframe(odometer, self._odom.keyframe(belief))
 

@@ -17,6 +17,7 @@ _MAX_KEYFRAMES = 20
 _MIN_START_NS = 550_000_000
 _TOO_EARLY = "it needs about half a second of images and IMU samples"
 _MAX_TILT_SIGMA, _MAX_SPEED_SIGMA = np.radians(1.5), 0.05
+_MAX_SPEED_SHARE = 0.07  # in a fast cruise among far things, the speed is never known better
 _MIN_INLIER_SHARE = 0.8
 _PATIENCE_NS = 3 * NS_PER_S  # a failed try or two is normal with one camera, and not worth a warning
 
@@ -77,7 +78,8 @@ def _why_not_ready(odometer: Odometer) -> str | None:
         return _TOO_EARLY
     if len(window.landmarks) < MIN_OBSERVATIONS:
         return f"only {len(window.landmarks)} features are tracked"
-    if np.sqrt(variances[:2].max()) > _MAX_TILT_SIGMA or np.sqrt(variances[6:].max()) > _MAX_SPEED_SIGMA:
+    max_speed_sigma = max(_MAX_SPEED_SIGMA, _MAX_SPEED_SHARE * np.linalg.norm(odometer.frame[0]["v"]))
+    if np.sqrt(variances[:2].max()) > _MAX_TILT_SIGMA or np.sqrt(variances[6:].max()) > max_speed_sigma:
         return "gravity and speed cannot be told yet; hold the drone still, or move it from side to side"
     return None
 
