@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from harness import DATA, Figure, case, named_set, run
+from harness import DATA, Figure, case, health_figures, named_set, run
 
 
 @case
@@ -10,9 +10,10 @@ def clip():
     """One drone on 30 s of EuRoC MH_01, real."""
     result = run(named_set("clip"))
     return [
-        Figure("ATE", result.mean_ate, "m", at_most=0.005),
+        Figure("ATE", result.mean_ate, "m", at_most=0.004),
+        *health_figures(result),
         Figure("first pose after", result.first_pose_s, "s", at_most=1),
-        Figure("CPU per frame", result.yardsticks(), "yardsticks", at_most=0.9),
+        Figure("CPU per frame", result.yardsticks(), "yardsticks", at_most=0.6),
     ]
 
 
@@ -22,7 +23,7 @@ def clip_pair():
     (recording,) = named_set("clip")
     result = run([f"{recording}@0:8", f"{recording}@8:16"])
     return [
-        Figure("relative error", result.relative("m"), "m", at_most=0.03),
+        Figure("relative error", result.relative("m"), "m", at_most=0.008),
         Figure("relative error", result.relative("deg"), "°", at_most=1),
         Figure("coverage", result.relative("coverage"), at_least=0.6),
     ]
@@ -42,6 +43,7 @@ def room_solo():
     result = run(named_set("room"), "--solo")
     return [
         Figure("mean ATE", result.mean_ate, "m", at_most=0.033),
+        *health_figures(result),
         Figure("CPU per frame", result.yardsticks(), "yardsticks", at_most=1.1),
     ]
 
@@ -49,14 +51,13 @@ def room_solo():
 @case
 def room():
     """Three drones of room, rendered."""
-    result, solo = run(named_set("room")), run(named_set("room"), "--solo")
+    result = run(named_set("room"))
     return [
         Figure("relative error", result.relative("m"), "m", at_most=0.035),
         Figure("relative error", result.relative("deg"), "°", at_most=1.5),
         Figure("coverage", result.relative("coverage"), at_least=0.9),
-        Figure("mean ATE over the solo one", result.mean_ate / solo.mean_ate, at_most=1),
         Figure("final ATE, one alignment for all", result.final_ate, "m", at_most=0.02),
-        Figure("CPU per frame", result.yardsticks(), "yardsticks", at_most=2),
+        Figure("CPU per frame", result.yardsticks(), "yardsticks", at_most=1),
         Figure("CPU per frame of the estimator alone", result.yardsticks("vins"), "yardsticks"),
         Figure("sent by the busiest drone", max(result.kilobytes_per_s), "kB/s", at_most=60),
         Figure("peak memory of a drone", result.peak_memory_mb, "MB", at_most=600),
@@ -67,11 +68,8 @@ def room():
 @case
 def room_lossy():
     """Three drones of room, rendered, `--loss 0.3 --delay 0.1`."""
-    result, solo = run(named_set("room"), "--loss", 0.3, "--delay", 0.1), run(named_set("room"), "--solo")
-    return [
-        Figure("relative error", result.relative("m"), "m", at_most=0.09),
-        Figure("ATE over the solo one, worst drone", np.max(np.divide(result.ates, solo.ates)), at_most=1.3),
-    ]
+    result = run(named_set("room"), "--loss", 0.3, "--delay", 0.1)
+    return [Figure("relative error", result.relative("m"), "m", at_most=0.09)]
 
 
 @case

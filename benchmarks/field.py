@@ -7,14 +7,7 @@ import subprocess
 import sys
 
 from d2swarm_core.messages.health import HealthState
-from harness import SHARED, Figure, cached, case, named_set, run, variants, yardstick_ms
-
-
-def health_figures(result):
-    return [
-        Figure("wrong and called good, worst drone", result.worst("silent_s"), "s", at_most=2),
-        Figure("false alarms, worst drone", result.worst("false_alarm_s"), "s", at_most=3),
-    ]
+from harness import SHARED, Figure, cached, case, health_figures, named_set, run, variants, yardstick_ms
 
 
 def _ates(result, *limits):

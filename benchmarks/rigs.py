@@ -13,7 +13,7 @@ def omni():
         Figure("relative error", result.relative("m"), "m", at_most=0.035),
         Figure("relative error", result.relative("deg"), "°", at_most=0.7),
         Figure("coverage", result.relative("coverage"), at_least=0.95),
-        Figure("CPU per set of four images", result.yardsticks(), "yardsticks", at_most=5),
+        Figure("CPU per set of four images", result.yardsticks(), "yardsticks", at_most=2.5),
     ]
 
 

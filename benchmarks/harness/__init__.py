@@ -1,6 +1,6 @@
 """What the benchmark cases share."""
 
-from harness.figures import Figure, case
+from harness.figures import Figure, case, health_figures
 from harness.runs import Result, d2swarm, run, scratch, shared_tool, yardstick_ms
 from harness.sets import CACHE, DATA, SHARED, cached, named_set, simulated_set
 
@@ -13,6 +13,7 @@ __all__ = [
     "cached",
     "case",
     "d2swarm",
+    "health_figures",
     "named_set",
     "run",
     "scratch",

@@ -58,3 +58,10 @@ def case(function):
         raise ValueError(f"Two cases are named {function.__name__}.")
     CASES[function.__name__] = Case(function.__module__, function.__doc__.strip().splitlines()[0], function)
     return function
+
+
+def health_figures(result):
+    return [
+        Figure("wrong and called good, worst drone", result.worst("silent_s"), "s", at_most=2),
+        Figure("false alarms, worst drone", result.worst("false_alarm_s"), "s", at_most=3),
+    ]

@@ -1,5 +1,7 @@
 """From the front-end's tracks to rows of the observation table."""
 
+import functools
+
 import numpy as np
 
 from d2swarm_core.arrays import Array, in_place_kernel
@@ -17,8 +19,7 @@ class ObservationModel:
 
     def __init__(self, rig: Rig, pixel_sigma: float) -> None:
         self.weights = np.array([camera.lens.pixels_per_radian for camera in rig.cameras]) / pixel_sigma
-        self._reaches = np.array([_reach(camera) for camera in rig.cameras])
-        self._tables = np.array([_table(*each) for each in zip(rig.cameras, self._reaches, strict=True)])
+        self._reaches, self._tables = _tables(rig)
 
     def observations(self, tracks: Tracks) -> Array:
         rows = np.zeros(len(tracks.ids), OBSERVATION)
@@ -26,6 +27,12 @@ class ObservationModel:
         rows["bearing"], rows["weight"] = tracks.bearings, self.weights[tracks.cameras]
         _look_up(rows, self._tables, self._reaches)
         return rows
+
+
+@functools.lru_cache(maxsize=8)  # an estimator that starts again must not pause to make them
+def _tables(rig: Rig) -> tuple[Array, Array]:
+    reaches = [_reach(camera) for camera in rig.cameras]
+    return np.array(reaches), np.array([_table(*each) for each in zip(rig.cameras, reaches, strict=True)])
 
 
 def _reach(camera: Camera) -> float:

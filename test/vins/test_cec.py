@@ -10,7 +10,7 @@ from d2swarm_core import codec, lie
 from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.messages.filters import FILTER_STEPS, FilterStep
 from d2swarm_core.messages.matches import TeammateMatch
-from d2swarm_vins.matches import upright
+from d2swarm_estimation.match_gate import upright
 from d2swarm_vins.msckf.cec import CecVio
 from d2swarm_vins.msckf.kalman import Layout
 from filter_swarm import last_relative_error, position_errors, swarm_flight, watched

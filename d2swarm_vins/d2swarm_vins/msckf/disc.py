@@ -13,7 +13,7 @@ from d2swarm_core.messages.status import Level
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
 from d2swarm_estimation.alignment import UncertainPose, around, moved
-from d2swarm_vins import matches
+from d2swarm_estimation.match_gate import levelled, upright
 from d2swarm_vins.msckf import intersection
 from d2swarm_vins.msckf.estimator import FilterVio
 from d2swarm_vins.msckf.filter import Msckf, Step
@@ -144,8 +144,8 @@ class DiscVio(FilterVio):
             mean = observed.intersect(old, share=0.5)
             observed = UncertainPose(mean.T, mean.covariance / 2)
         tilt_variance = np.trace(view.swarm_covariance[:2, :2] + own.covariance[:2, :2])
-        observed = matches.levelled(observed, tilt_variance)
-        self._take_frame(frame, matches.upright(observed.T, place))
+        observed = levelled(observed, tilt_variance)
+        self._take_frame(frame, upright(observed.T, place))
         theirs = moved(view.swarm_covariance + observed.covariance, lie.inverse(self._T_swarm_odom))
         self._inherit(msckf, own.covariance + theirs, place)
         self.report("teammate", f"Now correcting drift together with uav{view.sender}.")

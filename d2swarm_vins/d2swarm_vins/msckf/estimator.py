@@ -12,16 +12,14 @@ from d2swarm_core.messages.tracks import Tracks
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
 from d2swarm_core.topics import Topic
+from d2swarm_estimation.match_gate import MatchGate
 from d2swarm_estimation.teammates import TeammateTracker
-from d2swarm_vins import matches
 from d2swarm_vins.msckf.filter import Msckf, Step
 from d2swarm_vins.msckf.outputs import Belief, Outputs
 from d2swarm_vins.msckf.propagation import Prediction
 from d2swarm_vins.msckf.warm_up import compile_kernels
 from d2swarm_vins.window.odometer import Odometer
 from d2swarm_vins.window_estimator import WindowEstimator
-
-_MIN_TILT_VARIANCE = np.radians(0.2) ** 2
 
 
 class FilterVio(WindowEstimator):
@@ -34,7 +32,7 @@ class FilterVio(WindowEstimator):
         self._prediction: Prediction | None = None  # of the newest frame, unless that is a keyframe
         self._odom = Outputs(0, self.inertial.samples)
         self._teammates = TeammateTracker(self)
-        self._match_gate = matches.MatchGate(self, self._teammates)
+        self._match_gate = MatchGate(self, self._teammates)
         self.subscribe(TEAMMATE_MATCHES, self._on_match)
 
     @abstractmethod
@@ -89,13 +87,9 @@ class FilterVio(WindowEstimator):
             return
         belief = self.belief(self.msckf)
         T_odom_keyframe = self._odom.T_odom_estimate @ belief.poses()[row]
-        measured = matches.measured_alignment(match, T_odom_keyframe)
-        if self._match_gate.check(match.teammate, measured, T_odom_keyframe[:3, 3]) == "ignored":
-            return
         tilt = self.msckf.layout.poses(self.msckf.number)[:2]
-        levelled = matches.levelled(measured, max(belief.P[tilt, tilt].sum(), _MIN_TILT_VARIANCE))
-        self._teammates.align(match.teammate, match.teammate_session, levelled)
-        self._cooperate(self.msckf, match)
+        if self._match_gate.admit(match, T_odom_keyframe, belief.P[tilt, tilt].sum()) != "ignored":
+            self._cooperate(self.msckf, match)
 
     def warm_up(self) -> None:
         compile_kernels(self.rig)

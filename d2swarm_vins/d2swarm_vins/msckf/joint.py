@@ -14,7 +14,7 @@ from d2swarm_core import lie
 from d2swarm_core.arrays import Array
 from d2swarm_core.messages.filters import FilterStep, KeyframeLink
 from d2swarm_estimation.alignment import UncertainPose, around, moved
-from d2swarm_vins.matches import upright
+from d2swarm_estimation.match_gate import upright
 from d2swarm_vins.msckf import kalman
 from d2swarm_vins.msckf.intersection import DRIFTING
 from d2swarm_vins.msckf.kalman import Layout, Measurement

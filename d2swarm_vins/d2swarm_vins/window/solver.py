@@ -1,10 +1,9 @@
 """Gauss-Newton on the window: this drone's part of Eq. 7, and its marginalisation.
 
-The unknowns are, in order: the calibration, each own frame, each copy's pose, and whatever the penalty adds.
+The unknowns are, in order: the calibration, each own frame, each copy's pose, and whatever consensus adds.
 """
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
@@ -20,17 +19,6 @@ from d2swarm_vins.window.window import Window, hold_depths
 _MAX_STRETCH, _FREE_STRETCH_M, _MAX_TURN = 0.4, 0.03, 0.2  # of one step: by the window's extent, metres, radians
 _LOCATE_ITERATIONS = 2
 _DAMPING = 1e-6  # keeps a pose solvable when nothing sees it any more
-
-
-class Penalty(Protocol):
-    """A further cost on the window's poses, with unknowns of its own."""
-
-    @property
-    def size(self) -> int: ...
-
-    def add_to(self, H: Array, g: Array) -> None: ...
-
-    def apply(self, step: Array) -> None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,24 +75,19 @@ class NormalEquations:
         retract_frames(window.copies, step[copies_at:].reshape(-1, POSE_SIZE))
 
 
-def optimise(window: Window, observations: Array, iterations: int, penalty: Penalty | None = None) -> Solution:
+def optimise(window: Window, observations: Array, iterations: int) -> Solution:
     """Eq. 8. Raises LinAlgError when the problem has broken down."""
     first, frames, indices = window.calibration.size, len(window.frames), window.indices(observations)
     copies_at = first + FRAME_SIZE * frames
-    penalty_at = copies_at + POSE_SIZE * len(window.copies)
     for _ in range(iterations):
-        system = NormalEquations(window, observations, indices, frames, penalty.size if penalty else 0)
-        if penalty:
-            penalty.add_to(system.H, system.g)
+        system = NormalEquations(window, observations, indices, frames)
         system.H.flat[copies_at * (len(system.g) + 1) :: len(system.g) + 1] += _DAMPING
         factor = cholesky(system.H.T, lower=True, overwrite_a=True, check_finite=False)
         step = -cho_solve((factor, True), system.g, check_finite=False)
         if not np.isfinite(step).all():
             raise np.linalg.LinAlgError("the step is not finite")
         share = _trusted_share(window.frames, step[first:copies_at].reshape(-1, FRAME_SIZE))
-        system.apply(step[:penalty_at], share)
-        if penalty:
-            penalty.apply(share * step[penalty_at:])
+        system.apply(step, share)
     return Solution(factor, first, frames)
 
 
