@@ -2,24 +2,23 @@
 
 import itertools
 from collections import defaultdict
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
 
 import gtsam
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from d2swarm_comm.comm import Comm
-from d2swarm_core.component import Component
 from d2swarm_core.messages.artifacts import ARTIFACTS, METRICS
 from d2swarm_core.messages.graph import GRAPH_SNAPSHOTS, LOOP_EDGES, TRAJECTORIES, LoopEdge
-from d2swarm_core.messages.odometry import KEYFRAMES, Keyframe
+from d2swarm_core.messages.odometry import KEYFRAMES
 from d2swarm_core.messages.status import EVENTS
 from d2swarm_core.messages.teammates import MAP_FRAME
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
-from d2swarm_core.topics import Topic
 from d2swarm_io import saved_map
+from d2swarm_pgo.flight import bare_keyframe
+from d2swarm_pgo.playback import CUES, Cue, Playback
 from d2swarm_pgo.swarm_map import SwarmMap
 from d2swarm_tools.replay import Drone, replay
 
@@ -40,7 +39,7 @@ def noisy(T, sigmas, rng):
 
 @dataclass
 class Flight:
-    """`breaks` maps a keyframe's number to "lost" or "restart"."""
+    """`breaks` maps a keyframe's number to "lost", "restart", or "slip", of which the covariance says nothing."""
 
     drone: int
     count: int = 100
@@ -66,11 +65,11 @@ class Flight:
                 covariance, T = 1e6 * np.eye(6), pose([0, 0, 0.5], [1, -2, 0.3]) @ T
             else:
                 T = noisy(T @ np.linalg.inv(self.truth(k - 1)) @ T_true, STEP_SIGMAS, rng)
+                T = pose([0, 0, 0.2], [1.5, 0, 0]) @ T if self.breaks.get(k) == "slip" else T
             # Gravity keeps the tilt from drifting.
             tilt = Rotation.align_vectors([[0, 0, 1]], [T[:3, :3] @ T_true[2, :3]])[0].as_rotvec()
             T[:3, :3] = pose(tilt * (1 if k in self.breaks else 0.05), 0)[:3, :3] @ T[:3, :3]
-            none = np.zeros(0, np.int64)
-            yield k, Keyframe(stamp(k), session, T, covariance, none, np.zeros((0, 4, 4)), none, np.zeros((0, 3)))
+            yield k, bare_keyframe(stamp(k), session, T, covariance)
 
 
 def stamp(k):
@@ -110,21 +109,17 @@ def messages(flights, seed=0, wrong=0.0, overconfidence=1.0, known=()):
     return streams
 
 
-class Cue(NamedTuple):
-    t_ns: int
-    topic: Topic
-    message: object
+def misled(streams, until, shift=(3.0, 0.0, 0.0)):
+    """Before keyframe `until`, edges between drones 1 and 2 agree that the second is elsewhere."""
 
+    def changed(t_ns, topic, edge):
+        if topic is not LOOP_EDGES or t_ns >= stamp(until) or {edge.drone_a, edge.drone_b} != {1, 2}:
+            return t_ns, topic, edge
+        T_a = Flight(edge.drone_a).truth((edge.keyframe_a - START_NS) // PERIOD_NS)
+        move = np.linalg.inv(T_a) @ pose([0, 0, 0], np.multiply(shift, edge.drone_b - edge.drone_a)) @ T_a
+        return t_ns, topic, replace(edge, T_a_b=move @ edge.T_a_b)
 
-CUES = Topic("cues", Cue)
-
-
-class FrontEnd(Component):
-    """Publishes each simulated message at its time."""
-
-    def __init__(self, *arguments):
-        super().__init__(*arguments)
-        self.subscribe(CUES, lambda cue: self.publish(cue.topic, cue.message))
+    return {drone: [changed(*item) for item in stream] for drone, stream in streams.items()}
 
 
 class Run:
@@ -135,15 +130,15 @@ class Run:
         self.flights, settings = flights, settings or Settings()
         streams = streams or messages(flights, seed, **simulation)
         self.heard = {flight.drone: defaultdict(list) for flight in flights}
-        self.live = {flight.drone: [] for flight in flights}  # each keyframe's number, map id and pose, at that time
+        self.live = {flight.drone: [] for flight in flights}  # each keyframe's number, map id, pose and sigma then
         drones = [self._drone(flight, streams[flight.drone], settings) for flight in flights]
-        self.hosts = replay(drones, settings.radio, out=out, seed=seed, settle_s=3.0, workers=1)
+        self.hosts = replay(drones, settings.radio, out=out, seed=seed, settle_s=4.0, workers=1)
 
     def _drone(self, flight, stream, settings):
         heard = self.heard[flight.drone]
 
         def build():
-            kinds = {"front": FrontEnd, "pgo": SwarmMap, "comm": Comm}
+            kinds = {"front": Playback, "pgo": SwarmMap, "comm": Comm}
             components = {name: kind(flight.drone, Rig(), settings) for name, kind in kinds.items()}
             saved_map.hand_over(components["pgo"])
             return components
@@ -152,7 +147,7 @@ class Run:
             k = (keyframe.id - START_NS) // PERIOD_NS
             if heard[MAP_FRAME] and k not in flight.breaks:
                 frame = heard[MAP_FRAME][-1]
-                self.live[flight.drone].append((k, frame.map_id, frame.T_map_odom @ keyframe.T_odom_imu))
+                self.live[flight.drone].append((k, frame.map_id, frame.T_map_odom @ keyframe.T_odom_imu, frame.sigma_m))
 
         listeners = {
             topic: heard[topic].append
@@ -185,16 +180,21 @@ class Run:
 
     @property
     def relative_errors(self):
-        """Of a teammate's position through the map, at each keyframe at which two drones have the same map id."""
-        errors = []
-        for own in self.flights:
-            for other in self.flights:
-                theirs = {(k, map_id): T for k, map_id, T in self.live[other.drone]} if other is not own else {}
-                for k, map_id, T in self.live[own.drone]:
-                    if (k, map_id) in theirs:
-                        error = np.linalg.solve(T, theirs[k, map_id]) - np.linalg.solve(own.truth(k), other.truth(k))
-                        errors.append(np.linalg.norm(error[:3, 3]))
-        return np.array(errors)
+        return self.relative[:, 1]
+
+    @property
+    def relative(self):
+        """Rows of a keyframe's number, and the error and the sigma of a teammate's position through the map, wherever
+        two drones have the same map id."""
+        rows = []
+        for own, other in itertools.permutations(self.flights, 2):
+            theirs = {(k, map_id): (T, sigma_m) for k, map_id, T, sigma_m in self.live[other.drone]}
+            for k, map_id, T, sigma_m in self.live[own.drone]:
+                if (k, map_id) in theirs:
+                    T_other, other_sigma_m = theirs[k, map_id]
+                    error = np.linalg.solve(T, T_other) - np.linalg.solve(own.truth(k), other.truth(k))
+                    rows.append((k, np.linalg.norm(error[:3, 3]), np.sqrt(3 * (sigma_m**2 + other_sigma_m**2))))
+        return np.array(rows).reshape(-1, 3)
 
 
 def ate(estimate, truth):

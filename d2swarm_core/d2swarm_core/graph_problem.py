@@ -1,6 +1,6 @@
 """A whole pose graph, as a file gives it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from d2swarm_core.arrays import Array
 
@@ -18,5 +18,3 @@ class Problem:
     T_a_b: Array
     information: Array  # rotation first
     planar: bool = False
-    has_outliers: bool = False  # edges other than odometry may be wrong
-    priors: dict[int, tuple[Array, Array]] = field(default_factory=dict)  # a pose's T_map_imu and information

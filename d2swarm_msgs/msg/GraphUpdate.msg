@@ -24,3 +24,6 @@ float32[] duals  # 9 each in stage 0, 6 in stage 1
 
 int64[] merge_map_ids  # pairs: a map of the receiver, and the sender's map that it should join
 float64[] merge_pose_new_old
+
+float32[] wanted_variances  # for each of wanted_ids, those of the edge's rotation and position
+int32[] released_keys  # of the receiver's offers, which the sender no longer needs

@@ -5,21 +5,18 @@ import numpy as np
 from d2swarm_core.arrays import Array
 from d2swarm_pgo.geometry import nearest_rotation, perturbation, perturbed
 from d2swarm_pgo.graph import PoseGraph
-from d2swarm_pgo.link import POSES, ROTATIONS
 from d2swarm_pgo.rotations import RotationSolver
+from d2swarm_pgo.sharing import Sharing
 from d2swarm_pgo.solver import PoseSolver, Priors, joined, pins
-from d2swarm_pgo.swarm_graph import SwarmGraph
-from d2swarm_pgo.tuning import Tuning
 
 
 class Agent:
     """Never waits: a round uses whatever duals came last."""
 
-    def __init__(self, drone: int, tuning: Tuning, stage: int = POSES) -> None:
-        self.swarm = SwarmGraph(drone, tuning, stage)
-        self.graph, self._tuning = self.swarm.graph, tuning
+    def __init__(self, swarm: Sharing) -> None:
+        self.swarm, self.graph, self._tuning = swarm, swarm.graph, swarm.tuning
         self.disagreement_m = 0.0  # the root mean square of the shared positions' residuals
-        self.freedoms = tuning.freedoms
+        self.freedoms = swarm.tuning.freedoms
         self.work = 0.0  # of the last round
         self._held_step: Array | None = None
         self._pose_solver: PoseSolver | None = None
@@ -38,8 +35,7 @@ class Agent:
     def end_rotation_stage(self) -> None:
         """Algorithm 4, line 9. With the rotations known, the positions are a linear problem."""
         self.graph.nodes.T[:, :3, :3] = nearest_rotation(self.rotation_round())
-        self.swarm.start_stage(POSES)
-        PoseSolver(self.graph, 0, freedoms=3).step(self._priors(0))
+        PoseSolver(self.graph, 0, freedoms=3).step(pins(self.graph, 0))
         self._rotation_solver = None
 
     def pose_round(self, first: int = 0, fixed_for_good: bool = False) -> float:
@@ -64,6 +60,10 @@ class Agent:
             link.update_duals(0, lambda nodes, T_base: perturbation(T[nodes], T_base) + step[nodes])
         self._held_step = step
 
+    def forget_factorisation(self) -> None:
+        """After the poses have been moved from outside."""
+        self._pose_solver = None
+
     def solve_locally(self, first: int = 0) -> float:
         """One step on Eq. 25. Returns the largest change."""
         self._take_held_step()
@@ -85,12 +85,11 @@ class Agent:
         return self._pose_solver
 
     def _priors(self, first: int) -> Priors:
-        width = 9 if self.swarm.stage == ROTATIONS else 6
-        return joined([pins(self.graph, first, width), *(link.priors(first) for link in self.swarm.links.values())])
+        return joined(self.swarm.priors(first))
 
 
 def warm_up() -> None:
     """Compile every kernel, on a graph of two poses."""
     graph = PoseGraph()
-    graph.extend_segment(graph.start_segment(1, 1, 1, np.eye(4), np.eye(4)), 2, np.eye(4), np.eye(6))
+    graph.extend_segment(graph.start_segment(1, 1, 1, np.eye(4)), 2, np.eye(4), np.eye(6))
     PoseSolver(graph, 0, freedoms=6).step(pins(graph, 0))

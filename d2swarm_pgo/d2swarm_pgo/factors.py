@@ -7,7 +7,7 @@ The rotation residual is twice the vector part of the error's quaternion. Its sq
 import numpy as np
 
 from d2swarm_core import lie
-from d2swarm_core.arrays import Array, kernel
+from d2swarm_core.arrays import Array, in_place_kernel, kernel
 from d2swarm_estimation.robust import cauchy_loss, cauchy_weight
 
 
@@ -33,7 +33,7 @@ def _linearise_edge(T_a: Array, T_b: Array, T_a_b: Array, residual: Array, J: Ar
             J[3 + i, 3 + j], J[3 + i, 9 + j] = -M[i, j], M[i, j]
 
 
-@kernel
+@in_place_kernel
 def _add_hessian(J: Array, information: Array, weight: float, slots: Array, blocks: Array, WJ: Array) -> None:
     for i in range(6):
         for j in range(12):

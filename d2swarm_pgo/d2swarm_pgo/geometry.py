@@ -6,6 +6,7 @@ from d2swarm_core import lie
 from d2swarm_core.arrays import Array, kernel
 
 _ROWS, _COLUMNS = np.triu_indices(6)
+_AHEAD, _BEHIND = np.array([1, 2, 0]), np.array([2, 0, 1])
 
 
 @kernel
@@ -44,9 +45,30 @@ def carried(T: Array, covariance: Array) -> Array:
     R, p = T[..., :3, :3], T[..., :3, 3, None]
     adjoint = np.zeros((*T.shape[:-2], 6, 6))
     adjoint[..., :3, :3] = adjoint[..., 3:, 3:] = R
-    ahead, behind = [1, 2, 0], [2, 0, 1]
-    adjoint[..., 3:, :3] = p[..., ahead, :] * R[..., behind, :] - p[..., behind, :] * R[..., ahead, :]
+    adjoint[..., 3:, :3] = p[..., _AHEAD, :] * R[..., _BEHIND, :] - p[..., _BEHIND, :] * R[..., _AHEAD, :]
     return adjoint @ covariance @ np.swapaxes(adjoint, -1, -2)
+
+
+def twists(T: Array) -> Array:
+    """The logarithm of each pose: the screw along which `perturbed` takes the identity there."""
+    phi, p = np.split(perturbation(np.ascontiguousarray(T), np.tile(np.eye(4), (len(T), 1, 1))), 2, axis=1)
+    half = np.maximum(np.linalg.norm(phi, axis=1, keepdims=True) / 2, 1e-3)
+    swept = _cross(phi, p)
+    return np.hstack([phi, p - swept / 2 + (1 - half / np.tan(half)) / (2 * half) ** 2 * _cross(phi, swept)])
+
+
+def _cross(u: Array, v: Array) -> Array:
+    return u[:, _AHEAD] * v[:, _BEHIND] - u[:, _BEHIND] * v[:, _AHEAD]
+
+
+def progress(drift: Array) -> Array:
+    """How far along its segment a keyframe is, by the variance of the rotation, which no choice of frame changes."""
+    return np.trace(drift[..., :3, :3], axis1=-2, axis2=-1)
+
+
+def axis_variances(covariance: Array) -> Array:
+    """The mean of the diagonal, for rotation and for position."""
+    return np.diagonal(covariance, axis1=-2, axis2=-1).reshape(*covariance.shape[:-2], 2, 3).mean(-1)
 
 
 def packed(covariances: Array) -> Array:

@@ -43,16 +43,17 @@ def factorise(matrix: sparse.csc_array) -> SuperLU:
 class PoseSolver:
     """Moves the nodes from `first` on, along their last `freedoms` axes: 3 is position, and 4 adds yaw.
 
-    It is good for as long as the graph gains nothing. It keeps its factorisation while that predicts the cost well.
+    It is good while the graph keeps its structure, and keeps its factorisation while that predicts the cost well.
     """
 
     def __init__(self, graph: PoseGraph, first: int, freedoms: int, tilt_weight: float = 0.0) -> None:
         self._graph, self.first, self._axes = graph, first, slice(6 - freedoms, 6)
         self._tilt_weight = tilt_weight
-        self._shape = first, freedoms, len(graph.nodes), len(graph.edges)
+        self._shape = first, freedoms, graph.revision
         self._count = count = len(graph.nodes) - first
         edges, start = graph.edges, graph.nodes.first_edge[first]
-        self._edges = [column[start:] for column in (edges.a, edges.b, edges.T_a_b, edges.information, edges.cauchy)]
+        used = start + np.flatnonzero(edges.used[start:] & (np.maximum(edges.a[start:], edges.b[start:]) >= first))
+        self._edges = [column[used] for column in (edges.a, edges.b, edges.T_a_b, edges.information, edges.cauchy)]
 
         a, b = self._edges[0] - first, self._edges[1] - first
         rows, columns = np.column_stack([a, a, b, b]), np.column_stack([a, b, a, b])
@@ -67,7 +68,7 @@ class PoseSolver:
         self.work = 0.0  # spent on the last step, in entries of the factor
 
     def fits(self, first: int, freedoms: int) -> bool:
-        return self._shape == (first, freedoms, len(self._graph.nodes), len(self._graph.edges))
+        return self._shape == (first, freedoms, self._graph.revision)
 
     def step(self, priors: Priors) -> float:
         """Lower the cost, and return the largest change in metres or radians."""

@@ -7,22 +7,25 @@ from d2swarm_core.errors import InputError
 from d2swarm_core.map_parts import Part, SavedMap, part_artifact
 from d2swarm_core.messages.artifacts import Artifact
 from d2swarm_core.messages.graph import GraphSnapshot
+from d2swarm_pgo.flight import Flight
 from d2swarm_pgo.graph import RIGID, UNPLACED, PoseGraph
+from d2swarm_pgo.swarm_graph import SwarmGraph
 
 _PART, _VERSION = "graph", 1
 
 
-def map_part(graph: PoseGraph, own: Array) -> Artifact:
-    nodes = graph.nodes
-    return part_artifact(_PART, _VERSION, ids=nodes.id[own], map_ids=nodes.map_id[own], T_map_imu=nodes.T[own])
+def map_part(graph: PoseGraph, flight: Flight) -> Artifact:
+    keyframes, T = flight.keyframes, flight.poses(np.arange(len(flight.keyframes)))
+    return part_artifact(_PART, _VERSION, ids=keyframes.id, map_ids=graph.nodes.map_id[keyframes.node], T_map_imu=T)
 
 
 def snapshot(graph: PoseGraph) -> GraphSnapshot:
-    nodes, edges = graph.nodes, graph.edges
-    placed = np.flatnonzero(nodes.map_id != UNPLACED)
-    a, b = np.searchsorted(placed, [edges.a, edges.b])
+    """The edges that are in use, and the nodes that they touch."""
+    nodes, edges, used = graph.nodes, graph.edges, graph.edges.used
+    placed = np.union1d(np.flatnonzero(nodes.starts_segment), [edges.a[used], edges.b[used]])
+    a, b = np.searchsorted(placed, [edges.a[used], edges.b[used]])
     poses = nodes.drone[placed], nodes.id[placed], nodes.T[placed]
-    return GraphSnapshot(*poses, a, b, edges.T_a_b.copy(), edges.information.copy())
+    return GraphSnapshot(*poses, a, b, edges.T_a_b[used], edges.information[used])
 
 
 class LoadedMap:
@@ -42,12 +45,12 @@ class LoadedMap:
         }
         self.left_out = len(all_map_ids) - len(self.poses)
 
-    def bring_in(self, graph: PoseGraph, drone: int, keyframe_id: int) -> bool:
+    def bring_in(self, swarm: SwarmGraph, drone: int, keyframe_id: int) -> bool:
         """Make a keyframe a fixed node of the graph, if the map has it."""
         T = self.poses.get((drone, keyframe_id))
-        if T is not None and (drone, keyframe_id) not in graph.index:
-            ids, map_id = np.array([keyframe_id]), self.map_id
-            graph.add_nodes(drone, ids, segment=map_id, map_id=map_id, T=T, T_odom=T, T_pin=T, pin_weight=RIGID)
+        if T is not None and (drone, keyframe_id) not in swarm.graph.index:
+            columns = {"segment": self.map_id, "T": T, "T_odom": T, "T_pin": T, "pin_weight": RIGID}
+            swarm.place(swarm.graph.add_nodes(drone, np.array([keyframe_id]), **columns))
         return T is not None
 
 

@@ -1,6 +1,4 @@
-"""Ties one drone's graph to the swarm's: admits loop edges, shares keyframes, and merges maps into the lowest id."""
-
-from typing import NamedTuple
+"""A flying drone's graph. Its loop edges stay candidates: the coarse graph says which are in use, again and again."""
 
 import numpy as np
 
@@ -8,173 +6,173 @@ from d2swarm_core import lie
 from d2swarm_core.arrays import Array
 from d2swarm_core.map_parts import FIRST_SAVED_DRONE
 from d2swarm_core.messages.graph import GraphUpdate, LoopEdge
-from d2swarm_pgo.geometry import fit_frames, unpacked
-from d2swarm_pgo.graph import UNPLACED, PoseGraph
-from d2swarm_pgo.link import Link
-from d2swarm_pgo.pcm import ConsistentSet, Loop
+from d2swarm_pgo import sparsification
+from d2swarm_pgo.clusters import Clusters
+from d2swarm_pgo.coarse import NO_COARSE_MAP, NO_EDGE, CoarseEdges, CoarseMap
+from d2swarm_pgo.flight import Flight
+from d2swarm_pgo.geometry import axis_variances, carried, progress
+from d2swarm_pgo.graph import ODOMETRY, RIGID
+from d2swarm_pgo.link import POSES
+from d2swarm_pgo.sharing import Sharing
+from d2swarm_pgo.solver import Priors
 from d2swarm_pgo.tuning import Tuning
 
-_QUORUM_IN_ONE_MAP = 2
-_MOST_WAITING = 100_000  # keyframes that edges name and that have not come; beyond it the oldest are forgotten
+_MOST_WAITING = 20_000  # keyframes that edges name and that have not come; beyond it the oldest are forgotten
+_MOST_PENALTY_SHARE = 0.3
+_TOLERANCE_SHARE, _NEWEST_EDGES = 0.1, 100  # drones agree to that share of their better edges' sigma
+_LEANING = 0.05  # as a share of the penalty
+_MOST_DRIFT_SHARE = 0.03  # of the flight's extent. A longer flight in the same space is held together by its loops
 
 _Key = tuple[int, int]  # a drone and a keyframe id
 
 
-class News(NamedTuple):
-    """What changed since it was last taken."""
-
-    loops: list[Loop]
-    merges: list[tuple[int, int]]  # the old map's id and the new one's
-    with_new_duals: list[int]  # nodes with a new dual from a teammate
-
-
-class SwarmGraph:
-    def __init__(self, drone: int, tuning: Tuning, stage: int) -> None:
-        self._drone, self._tuning, self.stage = drone, tuning, stage
-        self.boot = 1  # set it, before the first message, to tell this life of the graph from earlier ones
-        self.graph = PoseGraph()
-        self.links: dict[int, Link] = {}
-        self._news = News([], [], [])
-        self._consistent_sets: dict[tuple[int, int], ConsistentSet] = {}
+class SwarmGraph(Sharing):
+    def __init__(self, drone: int, tuning: Tuning) -> None:
+        super().__init__(drone, tuning, POSES)
+        self.flight, self.clusters = Flight(self.graph, drone, tuning.is_level), Clusters(tuning.edges_to_merge)
+        self.coarse, self.tolerance_m = NO_COARSE_MAP, tuning.tolerance_m
+        self.is_disturbed = False  # by new edges or duals, since `update_use` was last called
         self._waiting: dict[_Key, list[LoopEdge]] = {}
         self._dead_boots: set[tuple[int, int]] = set()
 
-    def take_news(self) -> News:
-        news, self._news = self._news, News([], [], [])
-        return news
-
-    def start_stage(self, stage: int) -> None:
-        self.stage, teammates = stage, list(self.links)
-        self.links.clear()
-        for drone, keyframe_id in [*self.graph.index, *self._waiting]:
-            if drone in teammates:
-                self.link(drone).want(keyframe_id)
+    def node(self, drone: int, keyframe_id: int) -> int | None:
+        node = super().node(drone, keyframe_id)
+        return self.flight.restore(keyframe_id) if node is None and drone == self.drone else node
 
     # Loop edges.
 
     def keyframes_came(self, drone: int, ids: list[int]) -> None:
         """Serve the edges and the teammates that waited for these keyframes."""
-        self.add_loops([edge for id_ in ids for edge in self._waiting.pop((drone, id_), ())])
-        for link in self.links.values() if drone == self._drone else ():
-            if link.asked:
-                self._answer(link)
+        for id_ in sorted(ids):
+            for edge in self._waiting.pop((drone, id_), ()):
+                self.add_loop(edge)
+        for link in self.links.values() if drone == self.drone else ():
+            self.answer(link)
 
-    def add_loops(self, edges: list[LoopEdge]) -> None:
-        nodes, heard = self.graph.nodes, {}
-        for loop in filter(None, map(self._as_loop, edges)):
-            if (nodes.segment[loop.a], nodes.id[loop.a]) > (nodes.segment[loop.b], nodes.id[loop.b]):
-                loop = loop.reversed()
-            segments = int(nodes.segment[loop.a]), int(nodes.segment[loop.b])
-            if segments not in self._consistent_sets:
-                self._consistent_sets[segments] = ConsistentSet(
-                    self.graph, self._tuning.pcm_window, self._tuning.pcm_chi2
-                )
-            self._consistent_sets[segments].add(loop)
-            heard[segments] = loop
-        for segments, loop in heard.items():
-            self._accept(self._consistent_sets[segments].newly_accepted(self._quorum(loop)))
+    def add_loop(self, edge: LoopEdge) -> None:
+        keys, nodes = ((edge.drone_a, edge.keyframe_a), (edge.drone_b, edge.keyframe_b)), self.graph.nodes
+        found = [self.node(*key) for key in keys]
+        if missing := [key for key, node in zip(keys, found, strict=True) if node is None]:
+            self._wait(edge, missing)
+            return
+        ends, T_a_b, covariance = np.array(found), edge.T_a_b, edge.covariance
+        if np.lexsort((progress(nodes.drift[ends]), nodes.segment[ends]))[0]:
+            ends, T_a_b, covariance = ends[::-1], lie.inverse(T_a_b), carried(T_a_b, covariance)
+        where = nodes.segment[ends], nodes.T_odom[ends], nodes.drift[ends]
+        cluster = self.clusters.add(CoarseEdges(*where, T_a_b, covariance, *NO_EDGE[-3:]), nodes.id[ends])
+        columns = {"cauchy": self.tuning.cauchy_chi2, "cluster": cluster, "used": False}
+        self.graph.add_edges(ends[:1], ends[1:], T_a_b[None], np.linalg.inv(covariance)[None], **columns)
+        self.is_disturbed = True
 
-    def _as_loop(self, edge: LoopEdge) -> Loop | None:
-        """The edge between nodes; or None, while it waits for a keyframe."""
-        ends = (edge.drone_a, edge.keyframe_a), (edge.drone_b, edge.keyframe_b)
-        missing = [end for end in ends if end not in self.graph.index]
-        if not missing:
-            return Loop(self.graph.index[ends[0]], self.graph.index[ends[1]], edge.T_a_b, edge.covariance)
+    def _wait(self, edge: LoopEdge, missing: list[_Key]) -> None:
         self._waiting.setdefault(missing[0], []).append(edge)
         if len(self._waiting) > _MOST_WAITING:
             del self._waiting[next(iter(self._waiting))]
         for drone, keyframe_id in missing:
-            if drone != self._drone and drone < FIRST_SAVED_DRONE:
-                self.link(drone).want(keyframe_id)
-        return None
+            self._want(drone, keyframe_id, edge.covariance)
 
-    def _quorum(self, loop: Loop) -> int:
-        if self._map_of(loop.a) == self._map_of(loop.b):
-            return min(_QUORUM_IN_ONE_MAP, self._tuning.edges_to_merge)
-        return self._tuning.edges_to_merge
+    def _want(self, drone: int, keyframe_id: int, covariance: Array) -> None:
+        if drone != self.drone and drone < FIRST_SAVED_DRONE and self.tuning.shares_keyframes:
+            self.link(drone).want(keyframe_id, axis_variances(covariance))
 
-    def _map_of(self, node: int) -> int:
-        """For a copy, the map that its owner last had it in."""
+    def penalty_shares(self, variances: Array) -> Array:
+        """ADMM settles a mode fastest under a penalty as stiff as the mode. The stiffest that matters is the edge's,
+        and the softest is the whole flight's drift: this gives their geometric mean."""
+        drift_m = min(self.flight.drift_m(), _MOST_DRIFT_SHARE * self.flight.extent_m())
+        return np.minimum(np.sqrt(variances[:, 1:]) / max(drift_m, 1e-9), _MOST_PENALTY_SHARE)
+
+    # Decisions.
+
+    def follow(self, coarse: CoarseMap) -> None:
+        """Move with the coarse graph. The duals are relative to it, so they keep what the drones have agreed."""
+        self.coarse, nodes, edges = coarse, self.graph.nodes, self.graph.edges
+        self.place(np.arange(len(nodes)))
+        for link in self.links.values():
+            link.move_bases()
+        for first in self.graph.first_nodes():
+            segment = int(nodes.segment[first])
+            is_root = coarse.frames.get(segment, segment) == segment
+            nodes.pin_weight[first, 2 * self.tuning.is_level :] = RIGID * is_root
+        slipped = (edges.cluster == ODOMETRY) & coarse.follows_slip(nodes.segment, nodes.drift)[edges.b]
+        edges.cauchy[slipped] = self.tuning.cauchy_chi2
+        self.is_disturbed = True
+
+    def place(self, chosen: Array) -> None:
+        """Give nodes the coarse graph's correction, and its map id."""
         nodes = self.graph.nodes
-        link = self.links.get(int(nodes.drone[node]))
-        return link.offered_map(node) if link and link.shares(node) else int(nodes.map_id[node])
+        corrections = self.coarse.corrections(nodes.segment[chosen], nodes.drift[chosen])
+        moves, nodes.correction[chosen] = corrections @ lie.inverse(nodes.correction[chosen]), corrections
+        nodes.T[chosen], nodes.T_pin[chosen] = moves @ nodes.T[chosen], moves @ nodes.T_pin[chosen]
+        segments, places = np.unique(nodes.segment[chosen], return_inverse=True)
+        nodes.map_id[chosen] = np.array([self.coarse.map_ids.get(id_, id_) for id_ in segments.tolist()])[places]
 
-    def _accept(self, loops: list[Loop]) -> None:
-        if loops:
-            a, b, T_a_b, covariances = map(np.array, zip(*loops, strict=True))
-            self.connect(a, b, T_a_b, np.linalg.inv(covariances), self._tuning.cauchy_chi2)
-            self._news.loops.extend(loops)
+    def priors(self, first: int) -> list[Priors]:
+        """Shared poses also lean towards the coarse graph. ADMM would take thousands of rounds to undo a long bend that
+        was left in them, and the coarse graph has those right."""
+        nodes, leanings = self.graph.nodes, []
+        for link in self.links.values():
+            rows = link.active(first)
+            rows = rows[link.rows.key[rows] > 0]
+            own, weights = link.rows.node[rows], _LEANING * link.rows.penalty[rows]
+            leanings.append(Priors(own, nodes.correction[own] @ nodes.T_odom[own], np.zeros((len(own), 6)), weights))
+        return super().priors(first) + leanings
 
-    def connect(self, a: Array, b: Array, T_a_b: Array, information: Array, cauchy: float = 0.0) -> None:
-        """Add edges that are believed: place the copies that they reach, and merge the maps that they join."""
-        nodes, level = self.graph.nodes, self._tuning.tilt_weight > 0
-        for near, far, T_near_far in ((a, b, T_a_b), (b, a, lie.inverse(T_a_b))):
-            new = nodes.map_id[far] == UNPLACED
-            if new.any():
-                self._place(far[new], nodes.map_id[near[new]], nodes.T[near[new]] @ T_near_far[new])
-        while len(apart := np.flatnonzero(nodes.map_id[a] != nodes.map_id[b])):
-            map_a, map_b = int(nodes.map_id[a[apart[0]]]), int(nodes.map_id[b[apart[0]]])
-            joining = (nodes.map_id[a] == map_a) & (nodes.map_id[b] == map_b)
-            T_map_a_map_b = fit_frames(nodes.T[a[joining]] @ T_a_b[joining], nodes.T[b[joining]], level)
-            if map_a < map_b:
-                self._merge(map_b, map_a, T_map_a_map_b)
-            else:
-                self._merge(map_a, map_b, lie.inverse(T_map_a_map_b))
-        self.graph.add_edges(a, b, T_a_b, information, cauchy)
-        self._reconcile()
+    def update_use(self) -> None:
+        """Use the edges of accepted clusters, and agree with teammates on just the keyframes that those touch."""
+        graph, nodes, edges, clusters = self.graph, self.graph.nodes, self.graph.edges, self.clusters.rows
+        while self.clusters.absorbed:
+            old, new = self.clusters.absorbed.pop(0)
+            edges.cluster[edges.cluster == old] = new
+        graph.use((edges.cluster == ODOMETRY) | np.isin(edges.cluster, clusters.cluster[clusters.accepted]))
+        loops = np.flatnonzero(edges.used & (edges.cluster != ODOMETRY))
+        edge_at = np.full(len(nodes), -1)
+        edge_at[edges.a[loops]] = edge_at[edges.b[loops]] = loops
+        nodes.tie_variances[:] = np.inf
+        for ends in (edges.a, edges.b):
+            np.minimum.at(nodes.tie_variances, ends[loops], edges.variances[loops])
+        if len(loops):
+            sigma_m = np.sqrt(np.quantile(edges.variances[loops[-_NEWEST_EDGES:], 1], 0.25))
+            self.tolerance_m = max(self.tuning.tolerance_m, _TOLERANCE_SHARE * sigma_m)
+        for teammate, link in self.links.items():
+            link.tolerance_m = self.tolerance_m
+            link.take_up(edge_at >= 0)
+            active, unshared = link.active(), (nodes.drone == teammate) & (edge_at >= 0)
+            np.minimum.at(nodes.tie_variances, link.rows.node[active], link.rows.variances[active])
+            unshared[link.rows.node] = False
+            for node in np.flatnonzero(unshared & (nodes.pin_weight[:, 5] == 0)):
+                self._want(teammate, int(nodes.id[node]), np.linalg.inv(edges.information[edge_at[node]]))
+        self.is_disturbed = False
 
-    def _place(self, copies: Array, map_ids: Array, T: Array) -> None:
-        nodes = self.graph.nodes
-        if self._tuning.freedoms == 4:  # roll and pitch will never move, so they must be the owner's
-            turns = T[:, :3, :3] @ np.swapaxes(nodes.T_odom[copies, :3, :3], 1, 2)
-            yaws = np.array([lie.yaw_rotation(lie.nearest_yaw(turn)) for turn in turns])
-            T[:, :3, :3] = yaws @ nodes.T_odom[copies, :3, :3]
-        nodes.T[copies], nodes.map_id[copies] = T, map_ids
+    def sparsify(self, end: int) -> None:
+        """Contract the nodes before `end` that repeat a place."""
+        self.update_use()
+        is_needed = self.graph.nodes.pin_weight[:, 5] > 0
+        for link in self.links.values():
+            is_needed[link.rows.node[link.rows.key > 0]] = True
+        anchors = sparsification.anchors(self.graph, end, is_needed)
+        renumbered, T_anchor_node = sparsification.contract(self.graph, anchors, end)
+        self.flight.renumber(renumbered, T_anchor_node)
+        for link in self.links.values():
+            link.renumber(np.where(anchors == np.arange(len(anchors)), renumbered, -1))
+        self.is_disturbed = True
 
     # Teammates.
 
     def receive(self, update: GraphUpdate) -> None:
-        if (update.sender, update.boot) in self._dead_boots:
+        if (update.sender, update.boot) in self._dead_boots or update.sender == self.drone:
             return
         if self.link(update.sender).teammate_boot not in (0, update.boot):
             self._forget(update.sender)
         link = self.link(update.sender)
-        if not link.accepts(update, self.boot):
+        if not link.take(update, self.boot):
             return
-        self._news.with_new_duals.extend(link.take_duals(update).tolist())
-        for (old_id, new_id), T_new_old in zip(update.merge_map_ids.tolist(), update.merge_T_new_old, strict=True):
-            if UNPLACED not in (old_id, new_id) and new_id < old_id:
-                self._merge(old_id, new_id, T_new_old)
-        if len(update.wanted_ids):
-            link.asked.update(update.wanted_ids.tolist())
-            self._answer(link)
+        self.is_disturbed |= len(update.duals) + len(update.released_keys) + len(update.offer_ids) > 0
+        self.answer(link)
         if len(update.offer_ids):
-            link.hold(self._copies(update), update)
+            copies = self.copies(update)
+            self.place(copies)
+            link.hold(copies, update, taken_up=False)
             self.keyframes_came(update.sender, update.offer_ids.tolist())
-        if len(update.offer_ids) or len(update.merge_map_ids):
-            self._reconcile()
-
-    def link(self, teammate: int) -> Link:
-        if teammate not in self.links:
-            self.links[teammate] = Link(self.graph, self._tuning, self._drone, teammate, self.stage)
-        return self.links[teammate]
-
-    def _answer(self, link: Link) -> None:
-        known = sorted(id_ for id_ in link.asked if (self._drone, id_) in self.graph.index)
-        link.asked.difference_update(known)
-        nodes = [self.graph.index[self._drone, id_] for id_ in known]
-        link.offer(np.array([node for node in nodes if not link.shares(node)], np.int64))
-
-    def _copies(self, update: GraphUpdate) -> Array:
-        """The nodes of the offered keyframes, made where they are new."""
-        keys = [(update.sender, id_) for id_ in update.offer_ids.tolist()]
-        new = np.array([key not in self.graph.index for key in keys])
-        drifts = unpacked(update.offer_drifts[new])
-        T_odom, segments = update.offer_T_odom_imu[new], update.offer_segments[new]
-        self.graph.add_nodes(
-            update.sender, update.offer_ids[new], segment=segments, T=T_odom, T_odom=T_odom, drift=drifts
-        )
-        return np.array([self.graph.index[key] for key in keys])
 
     def _forget(self, teammate: int) -> None:
         """A teammate has lost its graph. Pins on the poses that were shared keep the shape that it gave ours."""
@@ -183,28 +181,6 @@ class SwarmGraph:
         priors = link.priors(0)
         nodes.T_pin[priors.nodes] = nodes.T[priors.nodes]
         nodes.pin_weight[priors.nodes] += priors.weight
-        for drone, keyframe_id in self._waiting:
+        for (drone, keyframe_id), edges in self._waiting.items():
             if drone == teammate:
-                self.link(drone).want(keyframe_id)
-
-    # Merging.
-
-    def _reconcile(self) -> None:
-        """Where a copy and its original lie in different maps, join the teammate's if it is lower, else invite it."""
-        level = self._tuning.tilt_weight > 0
-        while True:
-            alignments = {link: link.alignments(level) for link in self.links.values()}
-            lower = [merge for merges in alignments.values() for merge in merges if merge[0] < merge[1]]
-            if not lower:
-                break
-            theirs, mine, T_mine_theirs = min(lower, key=lambda merge: merge[0])
-            self._merge(mine, theirs, lie.inverse(T_mine_theirs))
-        for link, merges in alignments.items():
-            link.merges = merges
-
-    def _merge(self, old_id: int, new_id: int, T_new_old: Array) -> None:
-        moved = self.graph.move_map(old_id, new_id, T_new_old)
-        if len(moved):
-            self._news.merges.append((old_id, new_id))
-            for link in self.links.values():
-                link.offer(np.intersect1d(link.rows.node[link.rows.key > 0], moved))
+                self._want(drone, keyframe_id, edges[0].covariance)

@@ -8,7 +8,7 @@ from d2swarm_core.arrays import Array
 
 
 class Table:
-    """Each column is an attribute: a contiguous view, which is good until the next `append`."""
+    """Each column is an attribute: a contiguous view, which is good until the next `append` or `keep`."""
 
     def __init__(self, **examples: Any) -> None:
         """An example row gives each column its shape, its type and its default."""
@@ -36,3 +36,10 @@ class Table:
         for name, values in columns.items():
             self._storage[name][start : self._length] = values
         return np.arange(start, self._length)
+
+    def keep(self, mask: Array) -> None:
+        """Drop the other rows."""
+        if not mask.all():
+            before, self._length = self._length, int(np.count_nonzero(mask))
+            for name, column in self._storage.items():
+                column[: self._length], column[self._length : before] = column[:before][mask], self._defaults[name]

@@ -1,4 +1,4 @@
-"""The constants of an agent. They differ between a flight and a graph that is known whole."""
+"""The constants of an agent, in flight and for a graph without wrong edges that is known whole."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,6 @@ from d2swarm_core.settings.pgo import PgoSettings
 from d2swarm_pgo.noise import TILT_SIGMA
 
 _NO_LIMIT = 2**30
-_CHI2_99_PERCENT = 16.8  # with six degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -18,10 +17,14 @@ class Tuning:
     tolerance_m: float  # a dual that changed less is not sent
     offers_per_message: int
     duals_per_message: int
-    pcm_window: int
-    pcm_chi2: float  # two loop edges agree if their cycle's χ² is lower
-    cauchy_chi2: float  # at which a loop edge has lost half of its weight
-    edges_to_merge: int
+    cauchy_chi2: float = 0.0  # at which a loop edge has lost half of its weight
+    edges_to_merge: int = 1
+    shares_keyframes: bool = True  # else teammates' keyframes come by other means
+    is_paced: bool = True  # else it runs a round on the whole graph at every tick
+
+    @property
+    def is_level(self) -> bool:
+        return self.tilt_weight > 0
 
 
 def in_flight(settings: PgoSettings) -> Tuning:
@@ -33,9 +36,7 @@ def in_flight(settings: PgoSettings) -> Tuning:
         tolerance_m=2e-3,
         offers_per_message=4,
         duals_per_message=40,
-        pcm_window=24,
-        pcm_chi2=30.0,
-        cauchy_chi2=9.0,
+        cauchy_chi2=40.0,
         edges_to_merge=settings.edges_to_merge,
     )
 
@@ -49,8 +50,4 @@ def for_file(planar: bool) -> Tuning:
         tolerance_m=1e-6,
         offers_per_message=_NO_LIMIT,
         duals_per_message=_NO_LIMIT,
-        pcm_window=500,
-        pcm_chi2=_CHI2_99_PERCENT,
-        cauchy_chi2=_CHI2_99_PERCENT,
-        edges_to_merge=3,
     )

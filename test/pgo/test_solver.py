@@ -6,12 +6,11 @@ import pytest
 
 from d2swarm_core import lie
 from d2swarm_pgo.factors import edge_cost
-from d2swarm_pgo.geometry import carried, nearest_rotation, perturbation, perturbed
+from d2swarm_pgo.geometry import carried, nearest_rotation, perturbation, perturbed, twists
 from d2swarm_pgo.graph import RIGID, PoseGraph
-from d2swarm_pgo.pcm import ConsistentSet, Loop, cycle_chi2, largest_clique
 from d2swarm_pgo.rotations import RotationSolver
 from d2swarm_pgo.solver import PoseSolver, Priors, pins
-from graph_swarm import LOOP_SIGMAS, STEP_SIGMAS, Flight, noisy
+from graph_swarm import noisy
 from support import numeric_jacobian
 
 
@@ -26,7 +25,7 @@ def random_graph(rng, count=12, noise=0.0, cauchy=0.0):
     b = np.r_[np.arange(1, count), np.arange(count - 5)]
     roots = rng.normal(size=(len(a), 6, 6))
     T_a_b = np.array([noisy(step, noise, rng) for step in lie.inverse(T[a]) @ T[b]])
-    graph.add_edges(a, b, T_a_b, roots @ roots.transpose(0, 2, 1) + 3 * np.eye(6), cauchy)
+    graph.add_edges(a, b, T_a_b, roots @ roots.transpose(0, 2, 1) + 3 * np.eye(6), cauchy=cauchy)
     graph.nodes.T_pin[0], graph.nodes.pin_weight[0] = T[0], RIGID
     return graph
 
@@ -109,44 +108,6 @@ def test_carried_is_the_adjoint():
     np.testing.assert_allclose(carried(T, covariance), adjoint @ covariance @ adjoint.T, atol=1e-12)
 
 
-def two_segments(rng, count):
-    """A graph of two drifting chains, and a function that measures a loop between them."""
-    graph, flights = PoseGraph(), [Flight(1), Flight(2)]
-    for flight in flights:
-        T = random_poses(rng, 1)[0]
-        last = graph.start_segment(flight.drone, 0, flight.drone, T, T)
-        for k in range(1, count):
-            T = noisy(T @ np.linalg.solve(flight.truth(k - 1), flight.truth(k)), STEP_SIGMAS, rng)
-            last = graph.extend_segment(last, k, T, np.diag(STEP_SIGMAS**2))
-
-    def measure(extra=0.0):
-        a, b = rng.integers(count, size=2)
-        T_a_b = noisy(np.linalg.solve(flights[0].truth(a), flights[1].truth(b)), LOOP_SIGMAS + extra, rng)
-        return Loop(a, count + b, T_a_b, np.diag(LOOP_SIGMAS**2))
-
-    return graph, measure
-
-
-def test_cycle_errors_have_six_degrees_of_freedom():
-    rng, values = np.random.default_rng(6), []
-    for _ in range(30):
-        graph, measure = two_segments(rng, 40)
-        values.extend(cycle_chi2(graph, measure(), [measure() for _ in range(5)])[0] for _ in range(8))
-    assert 5 < np.mean(values) < 7
-
-
-def test_pcm_finds_the_right_edges_among_more_wrong_ones():
-    graph, measure = two_segments(np.random.default_rng(7), 40)
-    candidates, right = ConsistentSet(graph, window=100, chi2=30.0), [measure() for _ in range(10)]
-    for loop in right:
-        for heard in (measure(extra=0.5), loop, measure(extra=0.5)):
-            candidates.add(heard)
-    assert candidates.newly_accepted(quorum=11) == []
-    assert [id(loop) for loop in candidates.newly_accepted(quorum=4)] == [id(loop) for loop in right]
-    assert candidates.newly_accepted(quorum=4) == []
-
-
-def test_largest_clique_is_not_misled_by_a_hub():
-    pairs = [(0, n) for n in range(1, 6)] + [(a, b) for a in range(5, 9) for b in range(5, a)]
-    neighbours = [sum(1 << (a + b - n) for a, b in pairs if n in (a, b)) for n in range(9)]
-    assert largest_clique(neighbours) == 0b111100000
+def test_twists_are_the_logarithm():
+    T = np.concatenate([random_poses(np.random.default_rng(6), 20), np.eye(4)[None]])
+    np.testing.assert_allclose(twists(T), [gtsam.Pose3.Logmap(gtsam.Pose3(one)) for one in T], atol=1e-9)

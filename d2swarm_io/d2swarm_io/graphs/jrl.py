@@ -18,6 +18,8 @@ _INDEX_BITS = 56  # of a key; the robot's character code stands above them
 class JrlFile:
     problem: Problem
     t_ns: Array  # of each pose
+    edge_t_ns: Array
+    priors: dict[int, Array]  # T_map_imu, by the pose's place
 
 
 @dataclass(frozen=True)
@@ -75,10 +77,11 @@ def parse(text: str, name: str) -> JrlFile:
                 kind = factor["type"].value
                 if kind == "BetweenFactorPose3":
                     keys = [factor["key1"], factor["key2"]]
-                    edges.append((keys, _pose(factor["measurement"]), _information(factor["covariance"])))
+                    measured = _pose(factor["measurement"]), _information(factor["covariance"])
+                    edges.append((keys, *measured, entry["stamp"].integer()))
                 elif kind == "PriorFactorPose3":
                     keys = [factor["key"]]
-                    priors.append((keys[0], _pose(factor["prior"]), _information(factor["covariance"])))
+                    priors.append((keys[0], _pose(factor["prior"])))
                 else:
                     raise factor["type"].error(f"is {kind!r}, not BetweenFactorPose3 or PriorFactorPose3")
                 for own in [key.value for key in keys if key.integer() >> _INDEX_BITS == code]:
@@ -91,7 +94,7 @@ def parse(text: str, name: str) -> JrlFile:
 
     ordered = sorted(stamps, key=lambda key: (codes.index(key >> _INDEX_BITS), key))
     places = {key: place for place, key in enumerate(ordered)}
-    ends, T_a_b, information = zip(*edges, strict=True)
+    ends, T_a_b, information, edge_stamps = zip(*edges, strict=True)
     a, b = np.array([_ends(keys, places) for keys in ends]).T
     problem = Problem(
         np.array([1 + codes.index(key >> _INDEX_BITS) for key in ordered]),
@@ -100,10 +103,9 @@ def parse(text: str, name: str) -> JrlFile:
         b,
         np.array(T_a_b),
         np.array(information),
-        has_outliers=True,
-        priors={_ends([key], places)[0]: (T, weight) for key, T, weight in priors},
     )
-    return JrlFile(problem, np.array([stamps[key] for key in ordered]))
+    placed_priors = {_ends([key], places)[0]: T for key, T in priors}
+    return JrlFile(problem, np.array([stamps[key] for key in ordered]), np.array(edge_stamps), placed_priors)
 
 
 def _ends(keys: list[_Field], places: dict[int, int]) -> list[int]:
