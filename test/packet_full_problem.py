@@ -1,5 +1,7 @@
 """The covariance of a whole simulated flight by gtsam, from all its raw measurements, to hold packets against."""
 
+from functools import cache
+
 import gtsam
 import numpy as np
 from gtsam.symbol_shorthand import B, L, V, X
@@ -14,6 +16,19 @@ from d2swarm_map.packets.quantities import unpack_covariances
 def least_variance_ratio(drone, tracker, packets):
     """The packets' variance over the full problem's, in the direction of the joint steps where that is least."""
     ids = np.unique(np.concatenate([packet.keyframe_ids for packet in packets]))
+    stamps, covariance = _poses_covariance(drone, tracker)
+    rows = (6 * np.searchsorted(stamps, ids)[:, None] + np.arange(6)).ravel()
+    of_poses = covariance[np.ix_(rows, rows)]
+    T, J = drone.flight.poses(ids), np.eye(6 * len(ids))[6:]
+    for k, T_next_this in enumerate(lie.inverse(T[1:]) @ T[:-1]):
+        J[6 * k : 6 * k + 6, 6 * k : 6 * k + 6] = -lie.adjoint(T_next_this)
+    claimed = block_diag(*(block for packet in packets for block in unpack_covariances(packet.step_roots, 6)))
+    return eigvalsh(claimed, J @ of_poses @ J.T)[0]
+
+
+@cache
+def _poses_covariance(drone, tracker):
+    """The stamps of all keyframes, and the joint covariance of their poses."""
     frames = [tracks for tracks in tracker.frames() if tracks.is_keyframe]
     stamps = np.array([tracks.t_ns for tracks in frames])
     graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
@@ -25,16 +40,11 @@ def least_variance_ratio(drone, tracker, packets):
     _add_inertial(graph, drone, stamps)
     _add_visual(graph, values, tracker, frames)
 
-    keys = [X(int(k)) for k in np.searchsorted(stamps, ids)]
-    order = gtsam.Ordering()
+    keys, order = [X(k) for k in range(len(stamps))], gtsam.Ordering()
     for key in [*keys, *set(values.keys()) - set(keys)]:
         order.push_back(key)
-    of_poses = np.linalg.inv(graph.linearize(values).hessian(order)[0])[: 6 * len(ids), : 6 * len(ids)]
-    T, J = drone.flight.poses(ids), np.eye(6 * len(ids))[6:]
-    for k, T_next_this in enumerate(lie.inverse(T[1:]) @ T[:-1]):
-        J[6 * k : 6 * k + 6, 6 * k : 6 * k + 6] = -lie.adjoint(T_next_this)
-    claimed = block_diag(*(block for packet in packets for block in unpack_covariances(packet.step_roots, 6)))
-    return eigvalsh(claimed, J @ of_poses @ J.T)[0]
+    information = graph.linearize(values).hessian(order)[0]
+    return stamps, np.linalg.solve(information, np.eye(len(information), 6 * len(keys)))[: 6 * len(keys)]
 
 
 def _add_inertial(graph, drone, stamps):

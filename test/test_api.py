@@ -2,15 +2,18 @@ import logging
 import re
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import d2swarm
+from d2swarm_core import lie
 from d2swarm_core.rig import Rig
 from d2swarm_io.calibration import save_rig
 from d2swarm_sim.camera_drone import stereo_rig
+from d2swarm_sim.rendering import Renderer, make_room
 
 PAGE = Path(__file__).parents[1] / "docs/reference/api.md"
 
@@ -25,24 +28,37 @@ def test_the_examples_in_the_docs_run(tmp_path, monkeypatch):
         exec(example, names)
     fed, replayed = names["state"], names["results"][1].odometry
     assert fed.t_ns == replayed.t_ns[-1]
+    assert (fed.health, fed.reason) == names["results"][1].health[-1][1:] == ("good", "")
     np.testing.assert_allclose(fed.T_odom_imu, replayed.poses[-1], atol=0.05)
     assert Path("out/report.html").is_file()
     assert d2swarm.Drone("out/uav1/calibration.yaml").waiting_for()
 
 
-def test_scans_give_poses(tmp_path):
-    save_rig(Rig(T_imu_lidar=np.eye(4)), tmp_path / "rig.yaml")
-    drone, rng = d2swarm.Drone(tmp_path / "rig.yaml"), np.random.default_rng(0)
-    for k in range(400):
+@pytest.mark.parametrize(
+    ("has_cameras", "fed"), [(False, ["scans"]), (True, ["scans", "images"]), (True, ["images"])], ids=str
+)
+def test_a_drone_at_rest_gives_a_good_pose_for_each_scan_and_frame(tmp_path, caplog, has_cameras, fed):
+    """The last case is a program from before a LiDAR in a calibration with cameras was used."""
+    rig = replace(stereo_rig() if has_cameras else Rig(), T_imu_lidar=np.eye(4))
+    save_rig(rig, tmp_path / "rig.yaml")
+    drone, rng, states = d2swarm.Drone(tmp_path / "rig.yaml"), np.random.default_rng(0), {}
+    T_room_imu, room = lie.pose(np.eye(3), np.array([2.0, 0.0, 1.5])), make_room(0)
+    views = [Renderer(room, camera).render(T_room_imu) for camera in rig.cameras]
+    for k in range(500):
         t_ns = 10**12 + k * 5_000_000
         drone.add_imu(t_ns, rng.normal(0, 1e-3, 3), rng.normal([0, 0, 9.81], 1e-2))
-        if k % 20 == 19:
+        if k % 20 == 19 and "scans" in fed:
             rays = rng.normal(size=(5000, 3))
             walls = rays / np.abs(rays / [4, 3, 2]).max(axis=1, keepdims=True)
             walls[0] = np.nan
-            state = drone.add_scan(t_ns, walls, np.linspace(-0.1, 0, len(walls)))
-    assert state.t_ns == t_ns
-    assert np.linalg.norm(state.T_odom_imu[:3, 3]) < 0.01
+            states[t_ns] = drone.add_scan(t_ns, walls, np.linspace(-0.1, 0, len(walls)))
+        if k % 20 == 9 and "images" in fed:
+            images = [(view.clip(0, 250) + rng.integers(0, 3, view.shape)).astype(np.uint8) for view in views]
+            states[t_ns] = drone.add_images(t_ns, images)
+    for t_ns, state in list(states.items())[-2:]:
+        assert (state.t_ns, state.health, state.reason) == (t_ns, "good", "")
+        assert np.linalg.norm(state.T_odom_imu[:3, 3]) < 0.01
+    assert "skipped" not in caplog.text
 
 
 def test_bad_input_is_named(tmp_path, caplog):

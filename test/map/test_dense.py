@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from d2swarm_core import codec, lie
 from d2swarm_core.arrays import NS_PER_S, normalised
@@ -36,7 +37,8 @@ def mesh(dense):
 
 
 def circling(t):
-    return lie.pose(lie.yaw_rotation(t), np.stack([np.cos(t), np.sin(t), 0 * t], axis=-1))
+    turns = Rotation.from_rotvec(np.multiply.outer(t, [0, 0, 1])).as_matrix()
+    return lie.pose(turns, np.stack([np.cos(t), np.sin(t), 0 * t], axis=-1))
 
 
 def fly_lidar(dense, start_s, seconds, drift=None):
@@ -45,7 +47,7 @@ def fly_lidar(dense, start_s, seconds, drift=None):
     for t in start_s + np.arange(0, seconds, 0.2):
         t_ns, offsets = round(t * NS_PER_S), np.linspace(-0.2, 0, 40)
         rays = normalised(rng.normal(size=(40, 100, 3)))
-        poses = np.array([circling(t + offset) for offset in offsets]) @ LIDAR.T_imu_lidar
+        poses = circling(t + offsets) @ LIDAR.T_imu_lidar
         R_t = poses[:, :3, :3].swapaxes(1, 2)
         ranges = ((BOX[0, :, None, None] - poses[:, None, :3, 3]) / (rays @ R_t)).max(0).min(-1)
         points = (rays * rng.normal(ranges, 0.02)[..., None]).reshape(-1, 3).astype(np.float32)

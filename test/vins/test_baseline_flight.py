@@ -158,8 +158,12 @@ class Pair:
             assert self.heard[i][HEALTH][-1].state == HealthState.GOOD
 
 
-def test_a_pair_starts_in_motion_with_ranges_on_the_follower_alone():
-    pair = Pair(6, ranging=[2])
+@pytest.fixture(scope="module")
+def pair():
+    return Pair(6, ranging=[2])
+
+
+def test_a_pair_starts_in_motion_with_ranges_on_the_follower_alone(pair):
     pair.assert_right_after(3)
     keyframe = pair.heard[1][KEYFRAMES][-1]
     assert len(keyframe.points) > 60 and len(keyframe.recent_ids) > 8
@@ -225,7 +229,8 @@ def test_a_third_drone_a_misplaced_goal_and_a_range_on_another_clock_are_ignored
     assert "not finite" in said(GOALS, Waypoint(0, np.zeros(3), np.nan))
 
 
-def test_damaged_copies_of_the_partners_rounds_do_not_shut_out_the_true_ones():
-    clean, spoilt = (Pair(4, damaged_copies=copies).heard[1][ODOMETRY] for copies in (0, 40))
-    assert len(spoilt) == len(clean) > 20
-    np.testing.assert_allclose(spoilt[-1].T_odom_imu, clean[-1].T_odom_imu, atol=0.01)
+def test_damaged_copies_of_the_partners_rounds_do_not_shut_out_the_true_ones(pair):
+    clean = [state for state in pair.heard[1][ODOMETRY] if state.t_ns < at(4)]
+    garbled = Pair(4, ranging=[2], damaged_copies=40).heard[1][ODOMETRY]
+    assert len(garbled) == len(clean) > 20
+    np.testing.assert_allclose(garbled[-1].T_odom_imu, clean[-1].T_odom_imu, atol=0.01)

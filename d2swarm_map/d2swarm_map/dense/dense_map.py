@@ -27,7 +27,7 @@ _CAMERA_VOXEL_M, _LIDAR_VOXEL_M = 0.05, 0.1
 _CLOSE_UP = 4  # cameras see near things this much finer, in a second layer
 _DEPTH_PERIOD_NS = 190_000_000
 _STALE_NS = NS_PER_S  # input that has waited this long is skipped, so that a slow computer does not fall behind
-_LARGEST_OFFSET_NS = NS_PER_S // 20
+_NEAR_NS = NS_PER_S // 20
 _SCANS_MISSED_NS = NS_PER_S  # a drone with both maps by its cameras only after this long without a scan
 _SURFACE_PERIOD_NS = 5 * NS_PER_S
 _RECTIFY_PERIOD_NS = 5 * NS_PER_S  # rectifying anew costs about as much as one keyframe
@@ -109,11 +109,11 @@ class DenseMap(Component):
                         layer.add(points, keyframe.T_odom_imu)
 
     def _fuse_scans(self) -> None:
-        """A scan's state is the nearest in time: the estimator may have refined the LiDAR's time offset."""
+        """A scan's state is the nearest in time: with cameras too, a frame may have given that instant."""
         while self._scans and self._states and self._scans[0].t_ns <= self._states[-1].t_ns:
             scan = self._scans.popleft()
             after = min(self._states, key=lambda state: abs(state.t_ns - scan.t_ns))
-            if abs(after.t_ns - scan.t_ns) > _LARGEST_OFFSET_NS or self.rig.T_imu_lidar is None:
+            if abs(after.t_ns - scan.t_ns) > _NEAR_NS or self.rig.T_imu_lidar is None:
                 continue
             start_ns = after.t_ns + float(scan.offsets_s.min(initial=0.0)) * NS_PER_S
             earlier = [state for state in self._states if state.session == after.session and state.t_ns < after.t_ns]

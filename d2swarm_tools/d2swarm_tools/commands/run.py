@@ -20,7 +20,8 @@ def command(
     estimator: Annotated[
         str | None,
         typer.Option(
-            metavar="NAME", help="For cameras admm (default), disc, cec or variable_baseline; for a LiDAR lio."
+            metavar="NAME",
+            help="For cameras admm (default), disc, cec or variable_baseline; for a LiDAR lio; for both livo.",
         ),
     ] = None,
     solo: Annotated[bool, typer.Option("--solo", help="Turn the radio off.")] = False,

@@ -100,15 +100,17 @@ def on_image_plane(bearings: Array) -> tuple[Array, Array]:
 
 def triangulate(T_map_cameras: Array, observations: Observations) -> Array:
     """Points of the tracks whose rays meet, and at an angle wide enough, whichever drone they come from."""
+    if not len(observations.track_ids):
+        return np.zeros(0, _POINT)
     ids, rows = np.unique(observations.track_ids, return_inverse=True)
+    order = np.argsort(rows, kind="stable")
+    starts = rows[order].searchsorted(np.arange(len(ids)))
     poses = T_map_cameras[observations.frames]
     centres, rays = poses[:, :3, 3], np.einsum("nij,nj->ni", poses[:, :3, :3], observations.bearings)
     across = np.eye(3) - rays[:, :, None] * rays[:, None]
 
     def summed(values: Array) -> Array:
-        sums = np.zeros((len(ids), *values.shape[1:]))
-        np.add.at(sums, rows, values)
-        return sums
+        return np.add.reduceat(values[order], starts)
 
     weights, origin = np.ones(len(rows)), T_map_cameras[0, :3, 3]
     for _ in range(3):
