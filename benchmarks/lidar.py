@@ -21,7 +21,7 @@ from harness import (
     yardstick_ms,
 )
 
-_WRONG_M = 0.5  # a sighting further from the drone that it names is of something else
+_WRONG_M = 0.5  # a detection further from the drone that it names is of something else
 
 
 @case
@@ -30,8 +30,28 @@ def lidar_solo():
     solo = run(named_set("lidar"), "--solo")
     return [
         Figure("mean ATE", solo.mean_ate, "m", at_most=0.010),
-        Figure("CPU per scan, with loops and the pose graph", solo.yardsticks(), "yardsticks", at_most=0.5),
+        Figure("CPU per scan, with loops and the pose graph", solo.yardsticks(), "yardsticks", at_most=0.3),
         Figure("CPU per scan, odometry alone", solo.yardsticks("lio"), "yardsticks"),
+        *_honesty(solo.score),
+    ]
+
+
+@case
+def lidar_campus():
+    """Three LiDAR drones among buildings and trees at 4 m/s, with the radio off, rendered."""
+    solo = run(named_set("campus"), "--solo")
+    return [
+        Figure("mean ATE", solo.mean_ate, "m"),
+        Figure("CPU per scan", solo.yardsticks(), "yardsticks"),
+        *_honesty(solo.score),
+    ]
+
+
+def _honesty(score):
+    silent_s, false_alarm_s = (max(drone[key] for drone in score["odometry"]) for key in ("silent_s", "false_alarm_s"))
+    return [
+        Figure("wrong and called good, worst drone", silent_s, "s", at_most=2),
+        Figure("false alarms, worst drone", false_alarm_s, "s", at_most=3),
     ]
 
 
@@ -59,14 +79,15 @@ def _install_peer(folder):
 @case
 def lidar_swarm():
     """The three LiDAR drones together, rendered."""
-    swarm, solo = run(named_set("lidar")), run(named_set("lidar"), "--solo")
+    swarm = run(named_set("lidar"))
     return [
         Figure("relative error", swarm.relative("m"), "m", at_most=0.08),
         Figure("relative error of attitude", swarm.relative("deg"), "°", at_most=1.5),
         Figure("coverage", swarm.relative("coverage"), at_least=0.7),
-        Figure("mean ATE over that of solo", swarm.mean_ate / solo.mean_ate, at_most=1.1),
+        Figure("errors within three sigmas", swarm.relative("within_3_sigma"), at_least=0.95),
+        Figure("median sigma over the relative error", swarm.relative("sigma_m") / swarm.relative("m"), at_most=2),
         Figure("final ATE in one map", swarm.final_ate, "m"),
-        Figure("CPU per scan", swarm.yardsticks(), "yardsticks", at_most=1),
+        Figure("CPU per scan", swarm.yardsticks(), "yardsticks", at_most=0.6),
     ]
 
 
@@ -90,6 +111,7 @@ def lidar_corridor():
     alone, watched = _fly(drones[:1])[0], _fly(drones)[0]
     return [
         Figure("its ATE alone", alone["odometry"][0]["ate_m"], "m"),
+        Figure("alone, wrong and called good", alone["odometry"][0]["silent_s"], "s", at_most=2),
         Figure("its ATE with teammates", watched["odometry"][0]["ate_m"], "m", at_most=0.15),
     ]
 
@@ -107,9 +129,10 @@ def lidar_forty():
     misses = np.concatenate([witness.misses_m(drones) for witness in witnesses])
     return [
         Figure("fewest teammates calibrated by one drone", min(len(it.localised) for it in witnesses), at_least=39),
-        Figure("sightings", len(misses)),
+        Figure("detections", len(misses)),
         Figure("of these, decoys or wrong ids", np.count_nonzero(misses > _WRONG_M), at_most=0),
         Figure("relative error", score["relative"]["m"], "m"),
+        Figure("errors within three sigmas", score["relative"]["within_3_sigma"]),
         Figure("CPU per drone over that with five", _cpu_per_scan(hosts) / _cpu_per_scan(five), at_most=2),
         Figure("most sent by one drone", max(sent), "kB/s", at_most=35),
         Figure("most received, counting what is addressed to others", sum(sent) - min(sent), "kB/s", at_most=250),
@@ -144,7 +167,7 @@ def lidar_ouster():
 
 
 class _Witness:
-    """Listens to one drone: whom it localises, and where it says that it has sighted whom."""
+    """Listens to one drone: whom it localises, and where it says that it has detected whom."""
 
     def __init__(self, drone):
         from d2swarm_core.messages.lidar import LIDAR_STATES

@@ -12,6 +12,7 @@ import numpy as np
 
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.component import Component
+from d2swarm_core.messages.effort import EFFORT, Effort
 from d2swarm_core.messages.graph import LOOP_EDGES
 from d2swarm_core.messages.health import HEALTH, HealthState
 from d2swarm_core.messages.lidar import LIDAR_FRAMES, LIDAR_STATES, LidarFrames, LidarState
@@ -65,6 +66,8 @@ class SwarmLio(Component):
         self._T_odom_last: Array | None = None  # where the last session ended
         self._neighbours: list[int] = []
         self._scan_fault: Fault | None = None  # why the last scan was skipped
+        self._effort = 1.0
+        self.subscribe(EFFORT, self._on_effort)
         self.subscribe(IMU, self._on_imu)
         self.subscribe(SCANS, self._on_scan)
         self.subscribe(NEIGHBOURS, self._on_neighbours)
@@ -102,7 +105,7 @@ class SwarmLio(Component):
         self._note_silence(self._imu.newest_ns - _OVERDUE_NS)
 
     def _on_scan(self, scan: Scan) -> None:
-        sweep, last = select(scan, self.settings.lio), self._last_sweep
+        sweep, last = select(scan, self.settings.lio, self._effort), self._last_sweep
         if len(sweep.surface) < _FEWEST_POINTS:
             self._skip(EMPTY_SCANS)
         elif last and np.array_equal(sweep.surface[:_FEWEST_POINTS], last.surface[:_FEWEST_POINTS]) and self._moves():
@@ -213,6 +216,9 @@ class SwarmLio(Component):
         if self.session and not self._waiting and (silent_ns := t_ns - self.session.own.state.t_ns) > 0:
             state = HealthState.LOST if silent_ns > _LONGEST_GAP_NS else HealthState.DEGRADED
             self._health.update(t_ns, [replace(self._scan_fault or NO_SCANS, state=state)])
+
+    def _on_effort(self, effort: Effort) -> None:
+        self._effort = effort.share
 
     def _on_neighbours(self, neighbours: Neighbours) -> None:
         self._neighbours = neighbours.ids.tolist()

@@ -1,4 +1,4 @@
-"""What LiDAR drones tell each other. No point cloud crosses the radio."""
+"""What the LiDAR estimators of two drones tell each other."""
 
 from dataclasses import dataclass
 from typing import Annotated

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from d2swarm_core.arrays import Array, kernel
+from d2swarm_core.arrays import Array, in_place_kernel
 from d2swarm_estimation.voxels import EMPTY, find_row, index_keys, new_table, voxel_key
 
 _GRIDS = 4
@@ -39,7 +39,7 @@ class PlaneMap:
         if 3 * (self.size + _GRIDS * len(points)) > 2 * len(self._table):
             self._table = new_table(self.size + _GRIDS * len(points))
             index_keys(self._table, self._keys[: self.size])
-        self.size = _add(self._table, self._keys, self._voxels, self.size, points, stamp)
+        self.size = _add(self._table, self._keys, self._voxels, self.size, points, self._voxels_of(points), stamp)
 
     def forget_before(self, stamp: float) -> None:
         kept = np.flatnonzero(self._voxels[: self.size, _STAMP] >= stamp)
@@ -52,7 +52,14 @@ class PlaneMap:
         Rows are the unit normal, the offset in normal·x + offset = 0, and the variance of a point's distance to the
         plane, which is 0 where there is none.
         """
-        return _planes_at(self._table, self._voxels, points, slack_m**2)
+        planes = np.zeros((len(points), 5))
+        _choose_planes(self._voxels, points, self._voxels_of(points), slack_m**2, planes)
+        return planes
+
+    def _voxels_of(self, points: Array) -> Array:
+        found = np.empty((len(points), _GRIDS), np.int64)
+        _find(self._table, points, found)
+        return found
 
     def _keep(self, indices: Array) -> None:
         self.size = len(indices)
@@ -61,26 +68,23 @@ class PlaneMap:
         index_keys(self._table, self._keys[: self.size])
 
 
-@kernel
+@in_place_kernel
 def _key(points: Array, n: int, grid: int) -> int:
     """The grids are shifted against each other, so that a surface on the border of one lies inside the others."""
     scale, shift = 1 / (_FINEST_M * (1 << grid)), 0.37 + 0.29 * grid
     return voxel_key(points[n, 0] * scale + shift, points[n, 1] * scale + shift, points[n, 2] * scale + shift, grid)
 
 
-@kernel
-def _find(table: Array, points: Array) -> Array:
+@in_place_kernel
+def _find(table: Array, points: Array, found: Array) -> None:
     """Each point's voxel in each grid, or EMPTY. In a loop of their own, the cache misses overlap."""
-    found = np.empty((len(points), _GRIDS), np.int64)
     for n in range(len(points)):
         for grid in range(_GRIDS):
             found[n, grid] = table[find_row(table, _key(points, n, grid)), 1]
-    return found
 
 
-@kernel
-def _add(table: Array, keys: Array, voxels: Array, size: int, points: Array, stamp: float) -> int:
-    found = _find(table, points)
+@in_place_kernel
+def _add(table: Array, keys: Array, voxels: Array, size: int, points: Array, found: Array, stamp: float) -> int:
     for n in range(len(points)):
         for grid in range(_GRIDS):
             v = found[n, grid]
@@ -108,7 +112,7 @@ def _add(table: Array, keys: Array, voxels: Array, size: int, points: Array, sta
     return size
 
 
-@kernel
+@in_place_kernel
 def _fit(voxel: Array) -> None:
     """Set the normal and the variance from the eigenvalues of the points' covariance, which have a closed form."""
     count, s = voxel[_COUNT], _SCATTER
@@ -138,9 +142,8 @@ def _fit(voxel: Array) -> None:
     voxel[_VARIANCE] = (RANGE_VARIANCE + 4 * excess) * (1 + 12 / count)
 
 
-@kernel
-def _planes_at(table: Array, voxels: Array, points: Array, slack_variance: float) -> Array:
-    found, planes = _find(table, points), np.zeros((len(points), 5))
+@in_place_kernel
+def _choose_planes(voxels: Array, points: Array, found: Array, slack_variance: float, planes: Array) -> None:
     for n in range(len(points)):
         for grid in range(_GRIDS):
             v = found[n, grid]
@@ -159,4 +162,3 @@ def _planes_at(table: Array, voxels: Array, points: Array, slack_variance: float
                 for axis in range(3):
                     planes[n, axis] = voxels[v, _NORMAL + axis]
                 planes[n, 3], planes[n, 4] = offset, variance
-    return planes

@@ -24,8 +24,12 @@ class PlaneFit:
     information: Array
     gradient: Array
     matches: int
-    degenerate: bool
+    free: Array  # (6, k); freeᵀ·δ are the motions that the points do not fix
     support: float  # the points' mean weight: 1 if each lay on a plane that is known exactly
+
+    @property
+    def degenerate(self) -> bool:
+        return self.free.shape[1] > 0
 
 
 def fit_planes(points: Array, planes: Array, R: Array, p: Array, slack_m: float) -> PlaneFit:
@@ -34,16 +38,16 @@ def fit_planes(points: Array, planes: Array, R: Array, p: Array, slack_m: float)
     total = information[3, 3] + information[4, 4] + information[5, 5]
     support = total * RANGE_VARIANCE / max(len(points), 1)
     if matches < _FEWEST_MATCHES:
-        return PlaneFit(np.zeros((6, 6)), np.zeros(6), matches, True, support)
+        return PlaneFit(np.zeros((6, 6)), np.zeros(6), matches, _EYE, support)
     # In these units a turn moves a typical point as far as a shift does, so that one threshold serves both.
     scale = np.array([lever_m, lever_m, lever_m, 1.0, 1.0, 1.0])
     weakest = _WEAKEST_SHARE * total
     if dpotrf(information - weakest * scale**2 * _EYE)[1] == 0:  # positive definite, so no direction is weaker
-        return PlaneFit(information, gradient, matches, False, support)
+        return PlaneFit(information, gradient, matches, _EYE[:, :0], support)
     strengths, directions = np.linalg.eigh(information / scale / scale[:, None])
-    held = directions[:, strengths >= weakest]
+    held, free = directions[:, strengths >= weakest], scale[:, None] * directions[:, strengths < weakest]
     projection = scale[:, None] * (held @ held.T) / scale
-    return PlaneFit(projection @ information @ projection.T, projection @ gradient, matches, True, support)
+    return PlaneFit(projection @ information @ projection.T, projection @ gradient, matches, free, support)
 
 
 @kernel

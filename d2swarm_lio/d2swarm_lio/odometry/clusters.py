@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from d2swarm_core.arrays import Array, kernel
+from d2swarm_core.arrays import Array, in_place_kernel, kernel
 
 _LINK_M = 0.35  # points this close belong to one object
 _LARGEST_SPREAD_M = 0.35  # a wider object is no drone
@@ -59,7 +59,7 @@ def _cluster(points: Array, offsets: Array) -> Array:
     return rows[:found]
 
 
-@kernel
+@in_place_kernel
 def squared_distance(a: Array, i: int, b: Array, j: int) -> float:
     return (a[i, 0] - b[j, 0]) ** 2 + (a[i, 1] - b[j, 1]) ** 2 + (a[i, 2] - b[j, 2]) ** 2
 

@@ -65,7 +65,8 @@ class Diagnosis:
             faults.append(replace(self.lidar_fault(own.state.t_ns), state=state))
         if own.imu.is_contradicted:
             faults.append(_DISAGREEMENT)
-        return faults + bias_faults(vector[GYRO_BIAS], np.zeros(3) if own.imu.has_clipped else vector[ACCEL_BIAS])
+        biases = vector[GYRO_BIAS], np.zeros(3) if own.imu.has_clipped else vector[ACCEL_BIAS]
+        return faults + [replace(it, reason=f"{it.reason}, the LiDAR's mount first") for it in bias_faults(*biases)]
 
     def lidar_fault(self, t_ns: int) -> Fault:
         """Why the LiDAR does not fix the pose at this time."""

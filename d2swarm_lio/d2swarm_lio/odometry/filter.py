@@ -174,11 +174,12 @@ class LidarFilter:
         self._usual_support += 0.2 * (fit.support - self._usual_support)
         self.degenerate, self.matched_ns = fit.degenerate, self.scan_ns
         self.innovation = Innovation(error, covariance.diagonal(), turn_rate)
-        information = fit.information / _CORRELATED_POINTS
+        information, blind = fit.information / _CORRELATED_POINTS, _EYE
         if fit.degenerate:
             softening = solved(_EYE + information * _PLAIN_MAP_VARIANCES, _EYE)
             information, gradient = softening @ information, softening @ gradient
-        self.state = state = corrected(prior, H, information, gradient)
+            blind = _blind_to(fit.free, covariance)
+        self.state = state = corrected(prior, blind @ H, information, gradient)
         R = state.R.T @ so3_exp(error[ROTATION]) @ prior.R
         shift = (prior.position + error[POSITION] - state.position) @ state.R
         self.points = placed(self.points, R, shift)
@@ -213,7 +214,8 @@ class LidarFilter:
                 fit = fit_planes(self.points, planes, R, position, slack_m)
                 information = fit.information / _CORRELATED_POINTS
                 gradient = fit.gradient / _CORRELATED_POINTS - information @ error
-                error = -solved(_EYE + covariance @ information, covariance @ gradient)
+                spread = _blind_to(fit.free, covariance) @ covariance if fit.degenerate else covariance
+                error = -solved(_EYE + spread @ information, spread @ gradient)
                 R, position = so3_exp(error[ROTATION]) @ prior.R, prior.position + error[POSITION]
                 if (step_m := _point_shift_m(error - before)) < _SETTLED_M / 2:  # the weights would hardly change
                     break
@@ -228,6 +230,16 @@ def scan_jacobian(state: State, T_imu_lidar: Array, turn_rate: Array, lag_s: flo
     H = pose_jacobian(state, turn_rate, lag_s)
     H[ROTATION, MOUNT], H[POSITION, MOUNT] = state.R, hat(state.R @ T_imu_lidar[:3, 3]) @ state.R
     return H
+
+
+def _blind_to(free: Array, covariance: Array) -> Array:
+    """The projection that takes from a pose's error all that goes with its free motions.
+
+    A corridor's walls seem to turn a little from scan to scan. Without this, the filter would read that as news of
+    how far along the corridor it is, of which it knows least.
+    """
+    along = covariance @ free
+    return _EYE - along @ solved(free.T @ along + 1e-12 * np.eye(free.shape[1]), free.T)
 
 
 def _point_shift_m(error: Array) -> float:

@@ -24,13 +24,14 @@ class Sweep:
     bright: Array  # the reflectivity filter of Alg. 1
 
 
-def select(scan: Scan, settings: LioSettings) -> Sweep:
+def select(scan: Scan, settings: LioSettings, effort: float = 1.0) -> Sweep:
+    """`effort` is the share of lio.points_per_scan that the CPU allows."""
     surface, bright = _select(
         np.ascontiguousarray(scan.points, np.float32),
         np.ascontiguousarray(scan.offsets_s, np.float32),
         scan.reflectivity >= settings.tape_reflectivity,
         settings.min_range_m,
-        settings.points_per_scan,
+        round(effort * settings.points_per_scan),
     )
     duration_s = min(max(_SHORTEST_S, -surface[:, 3].min(initial=0.0)), _LONGEST_S)
     return Sweep(

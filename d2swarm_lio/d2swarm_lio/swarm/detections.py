@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from d2swarm_core.arrays import Array, kernel
+from d2swarm_core.arrays import Array, in_place_kernel, kernel
 from d2swarm_lio.odometry.clusters import Clusters
 from d2swarm_lio.swarm.extrinsics import GATE
 
@@ -70,7 +70,7 @@ def associate(
     return owners, claims > 0
 
 
-@kernel
+@in_place_kernel
 def _chi_squared(C: Array, variance: float, x: float, y: float, z: float) -> float:
     """Of (x, y, z) under the covariance C + variance·I, by eliminating one axis after another."""
     xx = C[0, 0] + variance

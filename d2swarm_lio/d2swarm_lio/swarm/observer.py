@@ -24,7 +24,7 @@ _MOST_MISSES = 30  # after so many scans in a row whose observations all disagre
 _LOST_TURN = 0.3  # rad; an extrinsic that has loosened so far must be found again
 _TRACKERS_PER_SCAN = 2
 _TURN_SIGMA = 2.0  # rad/s², of a teammate since its last state
-_LEAST_VARIANCES = np.diag(np.repeat([0.005, 0.008], 3) ** 2)
+_LEAST_VARIANCES = np.diag(np.repeat([0.005, 0.012], 3) ** 2)
 _STEP_S = 0.1
 _EYE = np.eye(3)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from d2swarm_core.arrays import Array, kernel
+from d2swarm_core.arrays import Array, in_place_kernel, kernel
 from d2swarm_lio.swarm.detections import Detections
 
 _TRACKERS = 128
@@ -37,7 +37,7 @@ class Trackers:
         self.counts[tracker] = 0
 
 
-@kernel
+@in_place_kernel
 def _predicted(f: Array, t: float) -> tuple[float, float, float, float]:
     """The time since the last detection, and the covariance of position and velocity after it."""
     dt, q = max(t - f[_TIME], 0.0), _ACCELERATION_DENSITY
