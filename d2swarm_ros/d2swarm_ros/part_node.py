@@ -83,7 +83,7 @@ class PartNode(DroneNode):
                 component.warm_up()
                 self._connect(component)
         self._now_ns = self._tick_ns = 0
-        self.component = component
+        self.component, component.outlet = component, self._send
         self.begin_running()
 
     def adapt_effort(self, backlog: int) -> None:
@@ -151,14 +151,18 @@ class PartNode(DroneNode):
         self._now_ns = max(self._now_ns, self.now_ns())
         return self._now_ns
 
+    def _send(self, topic: Topic[Any], message: Any) -> None:
+        """At once, so that odometry does not wait for what its estimator does afterwards."""
+        if topic is EVENTS:
+            self.send_event(message)
+        elif topic is PACKETS:
+            self.bytes_sent += self.host.send(topic, message)
+        elif self.host.is_wanted(topic):
+            self.host.send(topic, message)
+
     def _call(self, method: Callable[..., list[Output]], *arguments: Any) -> None:
-        for topic, message in method(*arguments):
-            if topic is EVENTS:
-                self.send_event(message)
-            elif topic is PACKETS:
-                self.bytes_sent += self.host.send(topic, message)
-            elif self.host.is_wanted(topic):
-                self.host.send(topic, message)
+        for output in method(*arguments):  # what was published before the component had its outlet
+            self._send(*output)
 
     def _finish(self) -> None:
         if self.component:
