@@ -10,7 +10,7 @@ import time
 import numpy as np
 
 from d2swarm_core import lie
-from d2swarm_core.arrays import NS_PER_S
+from d2swarm_core.arrays import NS_PER_S, normalised
 from d2swarm_core.messages.graph import LOOP_EDGES
 from d2swarm_core.messages.odometry import KEYFRAMES, Keyframe
 from d2swarm_core.messages.sensors import KEYFRAME_IMAGES, Images
@@ -148,3 +148,66 @@ def _time_per_keyframe(count):
         component.receive(KEYFRAME_IMAGES, images, images.t_ns)
         component.receive(KEYFRAMES, _keyframe(images.t_ns, T), images.t_ns)
     return (time.process_time() - start_s) / len(keyframes)
+
+
+@case
+def circling_places():
+    """A drone circles one room for 10,000 keyframes, never twice on one path. Features and drift are simulated."""
+    from d2swarm_frontend.places.recogniser import PlaceRecogniser
+
+    rig, rng, drift, marks = _real_keyframes()[0], np.random.default_rng(0), np.eye(4), {}
+    component, scene = PlaceRecogniser(1, rig, Settings()), _Scene(rng)
+    component.warm_up()
+    component._describer.describe = scene.describe
+    for k in range(1, 10_001):
+        if k % 1000 == 1:
+            scene.cpu_s, start_s = 0.0, time.process_time()
+        t_s, t_ns = k / 5, k * NS_PER_S // 5
+        radius, angle = 2 + 0.3 * np.sin(0.113 * t_s), 0.4 * t_s
+        position = np.array([radius * np.cos(angle), radius * np.sin(angle), 0.3 * np.sin(0.171 * t_s)])
+        scene.T_world_imu = lie.pose(lie.yaw_rotation(angle + 0.2 * np.sin(0.077 * t_s)), position)
+        drift = drift @ lie.pose(lie.yaw_rotation(rng.normal(1e-4, 4e-4)), rng.normal(1e-4, 2e-3, 3))
+        component.receive(KEYFRAME_IMAGES, Images(t_ns, (None, None)), t_ns)
+        component.receive(KEYFRAMES, _keyframe(t_ns, drift @ scene.T_world_imu), t_ns)
+        if k % 1000 == 0:  # the scene's steady work is the yardstick of that stretch
+            marks[k] = len(component._own.places), (time.process_time() - start_s) / scene.cpu_s - 1
+    places, cpu = np.divide(marks[10_000], marks[2000])
+    return [
+        Figure("stored places at the end", marks[10_000][0]),
+        Figure("over those at 2,000 keyframes", places, at_most=1.2),
+        Figure("CPU per keyframe for search and matching over that at 2,000", cpu, at_most=1.2),
+    ]
+
+
+class _Scene:
+    """Features with made-up descriptors on a round wall, in place of the describer. The camera looks along x."""
+
+    def __init__(self, rng):
+        angles, self._rng = rng.uniform(0, 2 * np.pi, 3000), rng
+        self._points = np.c_[6 * np.cos(angles), 6 * np.sin(angles), rng.uniform(-2, 2, len(angles))]
+        self._descriptors = rng.normal(size=(len(angles), 128)).astype(np.float32)
+        self.T_world_imu, self.cpu_s = np.eye(4), 0.0
+
+    def describe(self, keyframe, images, order, motion):
+        from d2swarm_core.messages.places import Place
+        from d2swarm_frontend.places import features, signature
+
+        start_s, rays = time.process_time(), lie.transform(lie.inverse(self.T_world_imu), self._points)
+        seen = np.flatnonzero(np.abs(rays[:, 1]) < 0.8 * rays[:, 0])[:200]
+        ranges, count = np.linalg.norm(rays[seen], axis=1), len(seen)
+        bearings = normalised(rays[seen] / ranges[:, None] + self._rng.normal(0, 7e-4, (count, 3)))
+        inverse_depths = 1 / ranges + self._rng.normal(0, 3e-3, count)
+        packed = features.pack_descriptors(self._descriptors[seen])
+        place = Place(
+            *(1, 0, keyframe.session, keyframe.id, keyframe.id, order, "rootsift+vlad", keyframe.T_odom_imu),
+            focus=rays[seen].mean(axis=0),
+            range_m=float(np.median(ranges)),
+            signature=signature.aggregate(features.unpack_descriptors(packed, 128)),
+            T_imu_camera=np.eye(4)[None],
+            pixel_rad=2e-3,
+            cameras=np.zeros(count, np.uint8),
+            descriptors=packed,
+            **features.pack_geometry(bearings, np.zeros(count), inverse_depths, np.full(count, 3e-3)),
+        )
+        self.cpu_s += time.process_time() - start_s
+        return place

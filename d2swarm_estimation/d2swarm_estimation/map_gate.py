@@ -24,7 +24,7 @@ class MapGate:
         self._last: AgeingAlignment | None = None
         self._steady_since_ns = 0
         self.disputed_since_ns: int | None = None  # since when the map has contradicted the measured alignment
-        self.measured_ns = 0  # when this drone or the teammate last measured the other
+        self.measured_ns = 0  # when this drone last measured the teammate
 
     def combine(self, measured: UncertainPose | None, own: Member, other: Member) -> UncertainPose | None:
         """The best belief of T_odom_teammate_odom."""

@@ -15,7 +15,7 @@ class VinsSettings(Section):
     """The most landmarks that this drone solves for at once."""
 
     max_sightings: int = Field(default=8000, ge=100)
-    """The most observations of those landmarks, its own and its teammates'."""
+    """The most observations of those landmarks."""
 
     pixel_sigma: float = Field(default=0.5, gt=0)
     """Noise of a tracked feature, in pixels."""

@@ -41,7 +41,7 @@ from d2swarm_frontend.places.features import Features
 from d2swarm_frontend.places.matching import Match, Rejection
 from d2swarm_frontend.places.results import loop_edge, teammate_match
 
-_EAGER_INTERVAL_NS, _INTERVAL_NS = 400_000_000, 600_000_000  # between described keyframes, on average
+_EAGER_INTERVAL_NS, _INTERVAL_NS = 400_000_000, 750_000_000  # between described keyframes, on average
 _MATCH_INTERVAL_NS = NS_PER_S // 8  # between teammates' keyframes that are matched, whatever the swarm's size
 _MIN_LOOP_NS = 5 * NS_PER_S
 _FRESH_NS = 10 * NS_PER_S  # the sliding window has no use for an older keyframe of a teammate
