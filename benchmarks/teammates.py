@@ -43,6 +43,48 @@ def rough_swarm():
 
 
 @case
+def rolling_swarm():
+    """The stereo and the mono drone of rolling, rendered."""
+    return [Figure("relative error", run(named_set("rolling")).relative("m"), "m", at_most=0.08)]
+
+
+@case
+def posters_swarm():
+    """Two drones of posters, rendered, in different halls."""
+    drones = run(named_set("posters")).run.drones
+    merges = sum(event["kind"] == "merge" for drone in drones for event in drone.records("event"))
+    poses = sum(len(poses.t_ns) for drone in drones for poses in drone.teammates.values())
+    return [Figure("merges", merges, at_most=0), Figure("teammate poses", poses, at_most=0)]
+
+
+@case
+def outdoor_swarm():
+    """Two drones of outdoor, rendered. They are 70 m apart, and know each other through the map alone."""
+    result = run(named_set("outdoor"))
+    return [
+        Figure("final ATE, one alignment for all", result.final_ate, "m", at_most=0.4),
+        Figure("coverage", result.relative("coverage"), at_least=0.5),
+        Figure("relative error", result.relative("m"), "m"),
+        *_sigmas(result),
+    ]
+
+
+@case
+def coupled():
+    """Room, rendered, where the first drone has one camera, with `vins.coupled=true`."""
+    first, *others = named_set("room")
+    mono = variants.without_cam1(first)
+    solo = np.array([*run([mono], "--solo").ates, *run(named_set("room")).ates[1:]])  # teammates change nothing there
+    ratios, drifting = run([mono, *others], *_COUPLED).ates / solo, _with_last_drifting([mono, *others]).ates / solo
+    return [
+        Figure("ATE of the mono drone alone", solo[0], "m"),
+        Figure("its ATE over the solo one", ratios[0], at_most=0.7),
+        Figure("the same for the worse of the stereo drones", ratios[1:].max(), at_most=1.1),
+        Figure("the worse of the others, while uav3 drifts by 0.2 m/s in good health", drifting[:2].max(), at_most=1.5),
+    ]
+
+
+@case
 def room_consensus():
     """Three drones of room, rendered."""
     result = run(named_set("room"))
@@ -61,33 +103,6 @@ def room_lossy_sigmas():
 
 
 @case
-def rolling_swarm():
-    """The stereo and the mono drone of rolling, rendered."""
-    return [Figure("relative error", run(named_set("rolling")).relative("m"), "m", at_most=0.08)]
-
-
-@case
-def outdoor_swarm():
-    """Two drones of outdoor, rendered. They are 70 m apart, and know each other through the map alone."""
-    result = run(named_set("outdoor"))
-    return [
-        Figure("final ATE, one alignment for all", result.final_ate, "m", at_most=0.4),
-        Figure("coverage", result.relative("coverage"), at_least=0.5),
-        Figure("relative error", result.relative("m"), "m"),
-        *_sigmas(result),
-    ]
-
-
-@case
-def posters_swarm():
-    """Two drones of posters, rendered, in different halls."""
-    drones = run(named_set("posters")).run.drones
-    merges = sum(event["kind"] == "merge" for drone in drones for event in drone.records("event"))
-    poses = sum(len(poses.t_ns) for drone in drones for poses in drone.teammates.values())
-    return [Figure("merges", merges, at_most=0), Figure("teammate poses", poses, at_most=0)]
-
-
-@case
 def other_sets_without_consensus():
     """The other camera sets whose drones share views, rendered."""
     figures = []
@@ -95,21 +110,6 @@ def other_sets_without_consensus():
         for label, options in (("with consensus", ()), ("without", _NO_CONSENSUS)):
             figures.append(Figure(f"{name}: relative error {label}", run(named_set(name), *options).relative("m"), "m"))
     return figures
-
-
-@case
-def coupled():
-    """Room, rendered, where the first drone has one camera, with `vins.coupled=true`."""
-    first, *others = named_set("room")
-    mono = variants.without_cam1(first)
-    solo = np.array([*run([mono], "--solo").ates, *run(named_set("room")).ates[1:]])  # teammates change nothing there
-    ratios, drifting = run([mono, *others], *_COUPLED).ates / solo, _with_last_drifting([mono, *others]).ates / solo
-    return [
-        Figure("ATE of the mono drone alone", solo[0], "m"),
-        Figure("its ATE over the solo one", ratios[0], at_most=0.7),
-        Figure("the same for the worse of the stereo drones", ratios[1:].max(), at_most=1.1),
-        Figure("the worse of the others, while uav3 drifts by 0.2 m/s in good health", drifting[:2].max(), at_most=1.5),
-    ]
 
 
 def _with_last_drifting(recordings):
