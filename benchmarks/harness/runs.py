@@ -15,6 +15,7 @@ from harness.sets import SHARED
 
 _COMMAND = (sys.executable, "-m", "d2swarm_tools")
 _MOSTLY_LOST = 3
+_compiled = set()  # for folders, which hold cameras, and for bags
 _SCRATCH = Path(__file__).resolve().parents[2] / "out/bench"
 
 
@@ -123,9 +124,11 @@ def _run(recordings, options):
     return Result(load_run(out), score, mean_ms)
 
 
-@functools.cache
 def _compile_for(recording):
     """A run that compiles keeps the compiler's memory. This one is too short to succeed, and need not."""
+    if (is_folder := (recording / "mav0").exists()) in _compiled:
+        return
+    _compiled.add(is_folder)
     with tempfile.TemporaryDirectory() as out:
         subprocess.run([*_COMMAND, "run", f"{recording}@0:0.2", "--out", out], capture_output=True)
 
