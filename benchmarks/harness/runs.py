@@ -50,7 +50,11 @@ class Result:
 
     run: Run
     score: dict | None  # None without ground truth
-    yardstick_ms: float
+
+    @functools.cached_property
+    def yardstick_ms(self):
+        """Taken when it is first needed, which is right after the run. It costs seconds, and most cases need none."""
+        return yardstick_ms()
 
     @property
     def ates(self):
@@ -115,13 +119,11 @@ def _run(recordings, options):
     out = scratch("run")
     paths = [Path(recording.rpartition("@")[0] or recording) for recording in recordings]
     _compile_for(paths[0])
-    before_ms = yardstick_ms()
     d2swarm("run", *recordings, "--out", out, "--workers", min(len(recordings), 4), *options)
-    mean_ms = (before_ms + yardstick_ms()) / 2
-    print(f"    {out}/report.html; the yardstick took {mean_ms:.1f} ms", flush=True)
+    print(f"    {out}/report.html", flush=True)
     truths = [path / "groundtruth.tum" for path in paths]
     score = shared_tool("score").score(out, truths) if all(truth.exists() for truth in truths) else None
-    return Result(load_run(out), score, mean_ms)
+    return Result(load_run(out), score)
 
 
 def _compile_for(recording):
