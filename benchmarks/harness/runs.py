@@ -50,11 +50,12 @@ class Result:
 
     run: Run
     score: dict | None  # None without ground truth
+    measured_yardstick_ms: float | None = None
 
     @functools.cached_property
     def yardstick_ms(self):
         """Taken when it is first needed, which is right after the run. It costs seconds, and most cases need none."""
-        return yardstick_ms()
+        return self.measured_yardstick_ms or yardstick_ms()
 
     @property
     def ates(self):
