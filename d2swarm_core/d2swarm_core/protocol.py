@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.messages.radio import Packet
 
-VERSION = 1
+VERSION = 2  # rises when drones of two releases would misread each other
 HEARTBEAT = "heartbeat"
 RECEIPT = "receipt"
 

@@ -11,7 +11,21 @@ import typer
 from d2swarm_core.errors import InputError
 from d2swarm_tools.console import spell_out_unprintables
 
-_COMMANDS = ("demo", "run", "eval", "doctor", "sim", "pgo", "config", "model", "warm-up", "up", "play", "watch")
+_COMMANDS = (
+    "demo",
+    "run",
+    "eval",
+    "doctor",
+    "calibrate",
+    "sim",
+    "pgo",
+    "config",
+    "model",
+    "warm-up",
+    "up",
+    "play",
+    "watch",
+)
 # The matrices and images are too small to gain from threads. Libraries read these when they are first imported.
 _THREAD_VARIABLES = (
     "OPENBLAS_NUM_THREADS",

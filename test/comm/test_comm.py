@@ -102,10 +102,10 @@ def test_another_protocol_version_is_named(monkeypatch):
     air = Air()
     one, two = air.add(1), Air().add(2)
     with monkeypatch.context() as patch:
-        patch.setattr("d2swarm_core.protocol.VERSION", 2)
+        patch.setattr("d2swarm_core.protocol.VERSION", 1)
         two.air.run(0.05)
     one.hear(two.sent[0])
-    assert "speaks protocol 2 and this drone 1" in one.events("protocol")[0]
+    assert "speaks protocol 1 and this drone 2" in one.events("protocol")[0]
 
 
 def test_a_link_that_works_one_way_is_named():

@@ -179,10 +179,11 @@ class VariableBaseline(CameraEstimator):
     def _publish_state(self, local_map: LocalMap, tracker: PoseTracker, keyframe_view: View | None) -> None:
         sigma_m = self.settings.baseline.range_sigma_m
         self._health.update(tracker.t_ns, find_faults(local_map, tracker, self._samples, self._scaled_ns, sigma_m))
-        odometry = self._health.inflated(tracker.odometry(self._session))
+        estimate = tracker.odometry(self._session)
+        odometry = self._health.inflated(estimate)
         self._T_odom_imu = odometry.T_odom_imu
         self.publish(ODOMETRY, odometry)
-        self._teammates.update(odometry)
+        self._teammates.update(estimate, self._health.state)
         if keyframe_view:
             self._publish_map_frame(local_map, tracker)
             self.publish(KEYFRAMES, _keyframe(odometry, keyframe_view, local_map, tracker, self._T_imu_camera))
