@@ -30,7 +30,7 @@ def campus():
         Figure("maps at the end", _maps(result), at_most=1),
         Figure("final ATE in one map", result.final_ate, "m", at_most=0.05),
         Figure("coverage", result.relative("coverage"), at_least=0.5),
-        Figure("relative error, 60 to 90 m apart", result.relative("m"), "m"),
+        Figure("relative error", result.relative("m"), "m"),
         Figure("most sent by one drone", max(result.kilobytes_per_s), "kB/s", at_most=30),
         Figure("CPU per scan of place recognition", result.yardsticks("places"), "yardsticks"),
     ]
@@ -99,6 +99,72 @@ def kitti_pairs():
 
 
 @case
+def kitti_places():
+    """The even KITTI scans against the odd ones, thinned and gathered as in flight, with KISS-ICP's poses as odometry."""
+    from d2swarm_core.messages.sensors import Scan
+    from d2swarm_core.settings.lio import LioSettings
+    from d2swarm_lio.odometry.sweep import select
+    from scan_world import Flight, Swarm
+
+    data, flights = np.load(DATA / "lidar/kitti_0005_scans.npz"), []
+    for first in 0, 1:
+        numbers = range(first, len(data["T_world_lidar"]), 2)
+        clouds = (data[f"scan_{n:02}"] / 100 for n in numbers)
+        scans = [
+            select(Scan(0, it, np.zeros(len(it)), np.zeros(len(it))), LioSettings()).surface[:, :3] for it in clouds
+        ]
+        flights.append(Flight(None, data["T_world_lidar"][numbers], first + 1, start_s=5 * first, scans=scans))
+    swarm = Swarm(flights).fly()
+    errors = swarm.edge_errors()
+    return [
+        Figure("the maps merge", swarm.map_count == 1, expect=True),
+        Figure(f"of {len(errors)} edges, off by over 0.3 m or 1°", (errors > _RIGHT).any(axis=1).sum(), at_most=0),
+    ]
+
+
+@case
+def lidar_room():
+    """The set lidar, rendered: what place recognition costs indoors, and what it gives without tape."""
+    solo, untaped = run(named_set("lidar"), "--solo"), run(named_set("lidar"), "--set", "lio.tape_reflectivity=256")
+    return [
+        Figure("alone: CPU per scan of place recognition", solo.yardsticks("places"), "yardsticks"),
+        Figure("three, blind to tape: the same", untaped.yardsticks("places"), "yardsticks"),
+        Figure("final ATE in one map", untaped.final_ate, "m", at_most=0.05),
+        Figure("coverage", untaped.relative("coverage")),
+        Figure("relative error", untaped.relative("m"), "m"),
+    ]
+
+
+@case
+def lidar_laps():
+    """Two drones circle one room for 10,000 keyframes each. Scans and odometry are simulated; the map is exact."""
+    from d2swarm_core.messages.odometry import KEYFRAMES
+    from d2swarm_core.messages.teammates import MapFrame
+    from d2swarm_lio.loops.scan_loops import ScanLoops
+    from scan_world import Flight, Swarm, keyframe_of, on_circle, room
+
+    poses = [on_circle(2 * np.pi * 17 * n / 301, 2.5 + 0.8 * np.sin(2 * np.pi * 5 * n / 301), 1.5) for n in range(301)]
+    laps = Flight(room(0), poses, 1)
+    swarm, places, cpu = Swarm([laps, laps], kinds=(ScanLoops,)), [], []
+    swarm.components[1][0].warm_up()
+    swarm.route([(drone, MAP_FRAME, MapFrame(1, 1, np.eye(4), 0.0)) for drone in (1, 2)])
+    for start in range(0, 10_000, 1000):
+        before_ms, start_s = yardstick_ms(), time.process_time()
+        for number in range(start, start + 1000):
+            swarm.advance(t_ns := (number + 1) * 500_000_000)
+            for drone, n in (1, number % 301), (2, (number + 150) % 301):
+                swarm.route([(drone, KEYFRAMES, keyframe_of(t_ns, poses[n], laps.keyframes[n].points))])
+            swarm.log.clear()
+        cpu.append((time.process_time() - start_s) / (before_ms + yardstick_ms()))
+        places.append(sum(len(loops.own) for (loops,) in swarm.components.values()))
+    return [
+        Figure("stored places at the end", places[-1]),
+        Figure("over those at 2,000", places[-1] / places[1], at_most=1.2),
+        Figure("CPU per keyframe of place recognition, likewise", cpu[-1] / cpu[1], at_most=1.2),
+    ]
+
+
+@case
 def fields_of_view():
     """Two drones, half a lap apart, in three towns like campus. Scans and drifting odometry are simulated."""
     from scan_world import Flight, Swarm
@@ -111,7 +177,7 @@ def fields_of_view():
                 world, (one, other) = _town(seed, 70.0 if view == "narrow" else 40.0)
                 other = other[::-1] @ lie.pose(lie.yaw_rotation(np.pi), np.zeros(3)) if backwards else other
                 swarm = Swarm([Flight(world, one, 1, view), Flight(world, other, 2, view)]).fly()
-                merges += len({swarm.published(MAP_FRAME, drone)[-1].map_id for drone in (1, 2)}) == 1
+                merges += swarm.map_count == 1
                 errors = swarm.edge_errors()
                 edges, wrong = edges + len(errors), wrong + int((errors > _RIGHT).any(axis=1).sum())
             title = f"{name}, {'opposite directions' if backwards else 'the same direction'}"

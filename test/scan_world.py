@@ -10,6 +10,7 @@ from d2swarm_core import codec, lie
 from d2swarm_core.messages.graph import LOOP_EDGES
 from d2swarm_core.messages.odometry import KEYFRAMES, Keyframe
 from d2swarm_core.messages.radio import NEIGHBOURS, Neighbours
+from d2swarm_core.messages.teammates import MAP_FRAME
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
 from d2swarm_core.topics import CHANNELS
@@ -88,7 +89,7 @@ def place_of(poses, scans, drone=1):
 class Flight:
     """Two keyframes a second at the given true poses. Its odom frame is anywhere, and drifts by a twist each step."""
 
-    def __init__(self, world, poses, seed, view="wide", drift=(0, 0, 2e-4, 2e-3, 1e-3, 0), start_s=0.0):
+    def __init__(self, world, poses, seed, view="wide", drift=(0, 0, 2e-4, 2e-3, 1e-3, 0), start_s=0.0, scans=None):
         rng = np.random.default_rng(seed)
         T_odom_imu = lie.pose(lie.yaw_rotation(rng.uniform(0, 6)), rng.normal(0, 20, 3)) @ poses[0]
         self.truth, self.keyframes = {}, []
@@ -96,7 +97,8 @@ class Flight:
             keyframe_id = round(1e9 * (1 + start_s + number / 2)) + seed
             T_odom_imu = T_odom_imu @ lie.inverse(before) @ T @ lie.se3_exp(np.array(drift, float))
             self.truth[keyframe_id] = T
-            self.keyframes.append(keyframe_of(keyframe_id, T_odom_imu, scan(world, T, rng, view)))
+            points = scans[number] if scans else scan(world, T, rng, view)
+            self.keyframes.append(keyframe_of(keyframe_id, T_odom_imu, points))
 
 
 def error_of(T, T_true):
@@ -108,11 +110,12 @@ def error_of(T, T_true):
 class Swarm:
     """Place recognition and the pose graph of each drone, on a radio that carries all from `heard_s` on."""
 
-    def __init__(self, flights, settings=None, heard_s=0.0, prepare=lambda component: component):
+    def __init__(
+        self, flights, settings=None, heard_s=0.0, prepare=lambda component: component, kinds=(ScanLoops, SwarmMap)
+    ):
         self.flights, self.heard_s = dict(enumerate(flights, 1)), heard_s
         self.components = {
-            drone: [prepare(kind(drone, Rig(), settings or Settings())) for kind in (ScanLoops, SwarmMap)]
-            for drone in self.flights
+            drone: [prepare(kind(drone, Rig(), settings or Settings())) for kind in kinds] for drone in self.flights
         }
         self.log, self.bytes_sent, self._now_ns = [], Counter(), 0
 
@@ -135,6 +138,10 @@ class Swarm:
 
     def published(self, topic, drone=None):
         return [message for who, it, message in self.log if it == topic and drone in (None, who)]
+
+    @property
+    def map_count(self):
+        return len({self.published(MAP_FRAME, drone)[-1].map_id for drone in self.flights})
 
     def edge_errors(self):
         """Rows of metres and degrees."""

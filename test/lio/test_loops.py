@@ -132,20 +132,16 @@ def flight(seed, start, count, town_seed=0, start_s=0.0, **options):
     return Flight(town(town_seed), poses, seed, start_s=start_s)
 
 
-def map_ids(swarm):
-    return {swarm.published(MAP_FRAME, drone)[-1].map_id for drone in swarm.flights}
-
-
 def test_drones_that_hear_each_other_only_later_merge_by_their_stored_places():
     swarm = Swarm([flight(1, 0.0, 50), flight(2, 1.3, 50, backwards=True, height_m=8)], heard_s=14).fly()
-    assert len(map_ids(swarm)) == 1
+    assert swarm.map_count == 1
     assert_edges_are_right(swarm)
     assert sum(swarm.bytes_sent[name] for name in ("scan_summary", "scan_cloud")) < 2 * 12 * 15_000
 
 
 def test_drones_in_two_towns_stay_apart_and_say_so():
     swarm = Swarm([flight(1, 0.0, 50), flight(2, 0.0, 30, town_seed=1)]).fly()
-    assert len(map_ids(swarm)) == 2 and not swarm.published(LOOP_EDGES)
+    assert swarm.map_count == 2 and not swarm.published(LOOP_EDGES)
     assert swarm.components[1][0].waiting_for() == ["No LiDAR place is in common yet with uav2."]
 
 
@@ -219,8 +215,19 @@ def test_a_later_flight_finds_itself_in_a_saved_map_and_adds_only_new_places(tmp
         (it.T_map_imu[-1], one.truth[it.keyframe_ids[-1]])
         for one, it in zip(flights, (swarm.published(TRAJECTORIES)[-1] for swarm in (first, later)), strict=True)
     )
-    assert max(map_ids(later)) < 0 and error_of(lie.inverse(T_a) @ T_b, lie.inverse(T_a_true) @ T_b_true)[0] < 0.3
+    assert (
+        later.published(MAP_FRAME)[-1].map_id < 0
+        and error_of(lie.inverse(T_a) @ T_b, lie.inverse(T_a_true) @ T_b_true)[0] < 0.3
+    )
     assert len(storage.from_map(saved(later, tmp_path))) < len(later.components[1][0].own) / 2
+
+
+def test_a_flight_localises_in_lidar_places_of_version_1(request):
+    a_map = saved_map.read(request.config.rootpath / "test/released/lidar_room_1.map")
+    later = Flight(room(0), [on_circle(2 + 0.3 * n, 3, 1.5) for n in range(14)], 2, start_s=100)
+    trajectory = Swarm([later], prepare=loading(a_map)).fly().published(TRAJECTORIES)[-1]
+    # The map was saved in the frame of the room.
+    assert error_of(trajectory.T_map_imu[-1], later.truth[trajectory.keyframe_ids[-1]])[0] < 0.1
 
 
 def test_a_map_without_lidar_places_loads_with_a_warning(request):
