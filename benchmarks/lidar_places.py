@@ -100,7 +100,7 @@ def kitti_pairs():
 
 @case
 def kitti_places():
-    """The even KITTI scans against the odd ones, thinned and gathered as in flight, with KISS-ICP's poses as odometry."""
+    """The even KITTI scans against the odd ones, thinned and gathered as in flight, on KISS-ICP's poses."""
     from d2swarm_core.messages.sensors import Scan
     from d2swarm_core.settings.lio import LioSettings
     from d2swarm_lio.odometry.sweep import select

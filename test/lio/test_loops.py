@@ -97,6 +97,19 @@ def test_only_the_furniture_tells_rooms_apart():
     assert not recognised(place_at(room(0, 0), in_room(1.0)), place_at(room(0, 0), there, seed=1))
 
 
+def test_trunks_alone_fix_the_pose_within_the_stated_covariance():
+    rng = np.random.default_rng(0)
+    centres, radii = rng.uniform([-5, -40, 6], [65, 40, 6], (250, 3)), rng.uniform(0.15, 0.4, 250)
+    is_clear = np.abs(np.hypot(*centres[:, :2].T) - LAP_M) > 1
+    forest = world_of(
+        solids(centres[is_clear], np.column_stack([radii, radii, centres[:, 2]])[is_clear], 50, is_round=True)
+    )
+    here, there = street(0.3, height_m=2), street(-0.3, height_m=3, backwards=True)
+    match = recognised(place_at(forest, here), place_at(forest, there, seed=1))
+    xi = lie.se3_log(lie.inverse(match.T_place_query) @ lie.inverse(here[-1]) @ there[-1])
+    assert xi @ np.linalg.solve(match.covariance, xi) < 22 and match.covariance.max() < 0.15**2
+
+
 def test_one_corner_is_no_proof_but_a_third_wall_is():
     centres, halves = np.array([[22, 0, 4], [0, 22, 4], [-9, -12, 3]]), np.array([[8, 40, 4], [40, 8, 4], [3, 3, 3]])
     for count in 2, 3:

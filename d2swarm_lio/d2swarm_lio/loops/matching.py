@@ -22,6 +22,7 @@ _CONVINCING_CELLS = 80
 
 _VOXELS, _BATCH = 32_000, 1000
 _STEPS = (*((slack_m, 500) for slack_m in (1.0, 0.5, 0.5, 0.25, 0.12)), (0.05, None), (0.02, None), (0.0, None))
+_MOST_GROUND_WEIGHT, _FEWEST_WALL_POINTS = 10.0, 10  # the first is over that of the walls
 _NEAR_M = 0.25
 _LEAST_OVERLAP = 0.25  # the share of the points that lie on the place's planes
 _LEAST_AGREEMENT = 0.87  # the same, of those that lie near one
@@ -76,9 +77,8 @@ def match(candidate: Candidate, query: Submap) -> Match | None:
         planes.add(points[start : start + _BATCH])
     matches = []
     for T_start in candidate.starts:
-        T, fit, found = _register(
-            planes, query.sample, T_start if candidate.score is None else _raised(place, query, T_start)
-        )
+        T = T_start if candidate.score is None else _raised(place, query, T_start)
+        T, fit, found = _register(planes, place.summary.up, query.sample, T)
         if not fit.degenerate and _passes(candidate, query, planes, T, found):
             to_query = np.kron(np.eye(2), T[:3, :3].T)
             covariance = _CORRELATED_POINTS * to_query @ np.linalg.inv(fit.information) @ to_query.T
@@ -91,18 +91,32 @@ def match(candidate: Candidate, query: Submap) -> Match | None:
 def warm_up() -> None:
     planes = PlaneMap(64)
     planes.add(np.eye(3))
-    _register(planes, np.eye(3), np.eye(4))
+    _register(planes, np.ones(3), np.eye(3), np.eye(4))
 
 
-def _register(planes: PlaneMap, points: Array, T: Array) -> tuple[Array, PlaneFit, Array]:
+def _register(planes: PlaneMap, up: Array, points: Array, T: Array) -> tuple[Array, PlaneFit, Array]:
     """Point-to-plane ICP. Gives the pose, the last fit, and the plane of each point."""
     R, p = T[:3, :3].copy(), T[:3, 3].copy()
     for slack_m, count in _STEPS:
         found = planes.planes_at(placed(points[:count], R, p), slack_m)
-        fit = fit_planes(points[:count], found, R, p, slack_m)
+        fit = fit_planes(points[:count], _balanced(found, up), R, p, slack_m)
         step = -np.linalg.solve(fit.information + np.eye(6), fit.gradient)
         R, p = lie.so3_exp(step[:3]) @ R, p + step[3:]
     return lie.pose(R, p), fit, found
+
+
+def _balanced(planes: Array, up: Array) -> Array:
+    """Weakens the ground where it swamps the walls, as among trees. The pose would pass for degenerate."""
+    is_wall = _is_wall(planes, up)
+    is_ground = (planes[:, 4] > 0) & ~is_wall
+    if np.count_nonzero(is_wall) >= _FEWEST_WALL_POINTS:
+        excess = np.sum(1 / planes[is_ground, 4]) / np.sum(_MOST_GROUND_WEIGHT / planes[is_wall, 4])
+        planes[is_ground, 4] *= max(excess, 1.0)
+    return planes
+
+
+def _is_wall(planes: Array, up: Array) -> Array:
+    return (planes[:, 4] > 0) & (np.abs(planes[:, :3] @ up) < 0.5)
 
 
 def _passes(candidate: Candidate, query: Submap, planes: PlaneMap, T: Array, found: Array) -> bool:
@@ -111,7 +125,7 @@ def _passes(candidate: Candidate, query: Submap, planes: PlaneMap, T: Array, fou
     if up @ T[:3, :3] @ query.summary.up < math.cos(_MOST_TILT):
         return False
     on_any, near_any = (np.count_nonzero(rows[:, 4]) for rows in (found, near))
-    on_wall, near_wall = ((rows[:, 4] > 0) & (np.abs(rows[:, :3] @ up) < 0.5) for rows in (found, near))
+    on_wall, near_wall = _is_wall(found, up), _is_wall(near, up)
     wall_agreement = on_wall.sum() / near_wall.sum() if near_wall.any() else 1.0
     if on_any < max(_LEAST_OVERLAP * len(moved), _LEAST_AGREEMENT * near_any) or wall_agreement < _LEAST_WALL_AGREEMENT:
         return False
