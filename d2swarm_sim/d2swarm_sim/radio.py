@@ -4,7 +4,7 @@ import heapq
 import math
 import random
 from collections.abc import Callable, Iterable, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.settings.radio import RadioSettings
@@ -16,12 +16,12 @@ _LEAST_DELAY_NS = 100_000
 _MOST_HELD_BACK_NS = 100_000_000
 
 
-class Delivery(NamedTuple, Generic[P]):
+class Delivery(NamedTuple):
     t_ns: int
     sender: int
     serial: int  # counts the sender's packets
     receiver: int
-    payload: P
+    payload: Any  # Python 3.10 has no generic NamedTuple
 
 
 class Radio(Generic[P]):
@@ -41,7 +41,7 @@ class Radio(Generic[P]):
         self._streams = {drone: random.Random(f"{seed}/{drone}") for drone in drone_ids}
         self._serials = dict.fromkeys(self._streams, 0)
         self._last_arrival_ns: dict[tuple[int, int], int] = {}
-        self._in_flight: list[Delivery[P]] = []
+        self._in_flight: list[Delivery] = []
         self.least_delay_ns = max(round(settings.delay_s * NS_PER_S), _LEAST_DELAY_NS)
 
     def send(self, t_ns: int, sender: int, payload: P) -> None:
@@ -59,7 +59,7 @@ class Radio(Generic[P]):
                 self._last_arrival_ns[sender, receiver] = arrival_ns
             heapq.heappush(self._in_flight, Delivery(arrival_ns, sender, serial, receiver, payload))
 
-    def deliver(self, before_ns: int) -> list[Delivery[P]]:
+    def deliver(self, before_ns: int) -> list[Delivery]:
         """Take the packets that arrive before an instant, in the order of their arrival."""
         arrived = []
         while self._in_flight and self._in_flight[0].t_ns < before_ns:
