@@ -107,6 +107,17 @@ def test_saturated_samples_pass_and_are_counted():
     assert (len(batch.t_ns), counts) == (46, {"imu: saturated": 1})
 
 
+@pytest.mark.parametrize("hertz", [23, 71, 88])
+def test_an_accelerometer_in_g_that_vibrates_beyond_its_range_is_converted_and_marked(hertz):
+    shaken = np.clip(
+        np.sin(2 * np.pi * hertz * 0.005 * np.arange(400)[:, None] + [1, 2, 0]) * [1, 1, 4.2] + [0, 0, 1], -4, 4
+    )
+    batch, counts = guarded(np.hstack([np.full((400, 3), 0.1), shaken]).tolist())
+    assert np.allclose(batch.accel, 9.80665 * shaken)
+    assert np.array_equal(batch.clipped[20:], shaken[20:, 2] == 4)
+    assert counts == {"imu: accel unit": 1, "imu: saturated": 1}
+
+
 def synchronised(arrivals):
     """For each arrival of a camera and its stamp in ms: the stamps and the cameras present of the sets that pass."""
     synchroniser = CameraSynchroniser(PAIR, Faults())
@@ -138,6 +149,13 @@ def test_bayer_patterns_weigh_the_colours_as_rgb_does(pattern):
     mosaic = np.tile(np.array([colour[each] for each in pattern], np.uint8).reshape(2, 2), (8, 8))
     grey = ImageDecoder().decode(Messages().image(0, "", mosaic, f"bayer_{pattern}8"))
     assert np.allclose(grey, 0.299 * 200 + 0.587 * 100 + 0.114 * 10, atol=1)
+
+
+@pytest.mark.parametrize(("ending", "is_mosaic"), [("", True), ("bayer_rggb8", True), ("mono8", False)])
+def test_a_compressed_bayer_image_may_be_grey_already(ending, is_mosaic):
+    pixels = np.tile(np.array([[200, 100], [100, 10]], np.uint8), (8, 8))
+    message = replace(Messages().image(0, "", pixels, "png"), format=f"bayer_rggb8; png compressed {ending}")
+    assert np.array_equal(ImageDecoder().decode(message), pixels) != is_mosaic
 
 
 @pytest.mark.parametrize(

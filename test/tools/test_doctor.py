@@ -1,11 +1,14 @@
 """The doctor names each mistake that is put into the real clip, and none in the clean one."""
 
+import re
 import subprocess
 import sys
 
 import pytest
 
 from d2swarm_core.settings import Settings
+from d2swarm_core.settings.loading import load_settings
+from d2swarm_io.calibration import save_calibration
 from d2swarm_tools.doctor import examine_recording
 from mistakes import MISTAKES
 from rewrites import load_clip, made_up_clip, write_folder
@@ -17,11 +20,17 @@ def clip(shared):
 
 
 @pytest.mark.parametrize("mistake", MISTAKES)
-def test_each_mistake_is_named(mistake, clip, tmp_path):
+def test_each_mistake_is_named_and_the_advice_cures_it(mistake, clip, tmp_path):
     kind, spoil = MISTAKES[mistake]
-    findings = examine_recording(str(write_folder(spoil(clip), tmp_path, ".pgm")), None, Settings()).findings
-    assert kind in [finding.kind for finding in findings]
-    assert all(finding.fix for finding in findings)
+    recording = str(write_folder(spoil(clip), tmp_path / "flight", ".pgm"))
+    diagnosis = examine_recording(recording, None, Settings())
+    assert all(finding.fix for finding in diagnosis.findings)
+    advice = next(str(finding) for finding in diagnosis.findings if finding.kind == kind)
+    calib = tmp_path / "permanent.yaml" if "--out FILE" in advice else None
+    if calib:
+        save_calibration(diagnosis.calibration, calib)
+    if (assignments := re.findall(r"Set (inputs\.\w+=\S+?)\.?(?: |$)", advice)) or calib:
+        assert examine_recording(recording, calib, load_settings(None, assignments)).findings == []
 
 
 def test_the_time_offset_that_it_gives_ends_the_finding(clip, tmp_path):

@@ -97,7 +97,9 @@ class ImuGuard:
         if accel_unit == "auto" and 0.6 < force < 2.0 and steady > force / 2:
             self._scales[1] = STANDARD_G
             text = f"imu: the acceleration is about {force:.2f}, so it is in g; converted to m/s²."
-            self._faults.note("imu: accel unit", f"{text} Set inputs.accel_unit to confirm or overrule that.")
+            self._faults.note(
+                "imu: accel unit", f"{text} Set inputs.accel_unit=g to confirm that, or m/s2 to overrule it."
+            )
 
     def _may_be_shaken_in_g(self, accel: Array) -> bool:
         is_small = np.linalg.norm(accel.mean(axis=0)) < STANDARD_G / 2
@@ -114,7 +116,9 @@ class ImuGuard:
     def _take_as_degrees(self, scales: list[float], turn: float) -> None:
         scales[0] = math.radians(1)
         text = f"imu: the rate of turn reaches {turn:.0f}, so it is in deg/s; converted to rad/s."
-        self._faults.note("imu: gyro unit", f"{text} Set inputs.gyro_unit to confirm or overrule that.")
+        self._faults.note(
+            "imu: gyro unit", f"{text} Set inputs.gyro_unit=deg/s to confirm that, or rad/s to overrule it."
+        )
 
     def _in_si_units(self, reading: Reading, scales: list[float]) -> Reading:
         if scales[0] == 1 and self._settings.gyro_unit == "auto":
