@@ -1,9 +1,11 @@
 """Set-ups that people have had trouble with on their own hardware, and calibration without a target."""
 
+import contextlib
 import copy
 import functools
 import json
 import shutil
+import sqlite3
 import subprocess
 import sys
 from dataclasses import replace
@@ -30,8 +32,29 @@ def _written(source, alter, start, seed):
     """The case's folder, and the further words for the command."""
     rig, folder = copy.deepcopy(_sound(source, start)), scratch(alter.__name__)
     shutil.copyfile(rig.out / "groundtruth.tum", folder / "groundtruth.tum")
-    rig.out = folder
+    rig.out, rig.write_livox = folder, functools.partial(_write_livox, rig)
     return folder, alter(rig, np.random.default_rng(seed))
+
+
+def _write_livox(rig):
+    """As the rig's own method, which takes half a minute to make an object of each point. The points are added after."""
+    scans = rig.scans
+    rig.scans = [
+        replace(each, xyz=each.xyz[:0], intensity=each.intensity[:0], offset_ns=each.offset_ns[:0]) for each in scans
+    ]
+    words = type(rig).write_livox(rig)
+    query = (
+        "SELECT m.id, data FROM messages m JOIN topics t ON t.id = topic_id WHERE name LIKE '%lidar' ORDER BY timestamp"
+    )
+    with contextlib.closing(sqlite3.connect(next(rig.out.glob("recording/*.db3")))) as bag, bag:
+        for (row, data), scan in zip(bag.execute(query).fetchall(), scans, strict=True):
+            points = np.zeros(
+                len(scan.xyz), [("time", "<u4"), ("xyz", "<f4", 3), ("reflectivity", "u1"), ("", "u1", 3)]
+            )
+            points["time"], points["xyz"], points["reflectivity"] = scan.offset_ns, scan.xyz, scan.intensity
+            counts = np.array([len(points), 0, len(points)], "<u4").tobytes()
+            bag.execute("UPDATE messages SET data = ? WHERE id = ?", (data[:-12] + counts + points.tobytes()[:-1], row))
+    return words
 
 
 def _command(*words):
@@ -40,11 +63,19 @@ def _command(*words):
 
 def _flown(source, alter, start=0, seed=0):
     """The ATE, or None if the run is refused; and its warnings, or the refusal."""
+    from d2swarm_core.errors import InputError
+    from d2swarm_core.settings import Settings
+    from d2swarm_tools.replay.recorded import replay_recordings
+
     folder, words = _written(source, alter, start, seed)
-    done = _command("run", folder / "recording", "--out", folder / "run", "--workers", 1, *words)
-    shutil.rmtree(folder / "recording")
-    if not (folder / "run/run.json").exists():
-        return None, done.stderr
+    try:
+        calib = words[1] if words else None
+        replay_recordings([str(folder / "recording")], folder / "run", Settings(), calib=calib, workers=1)
+    except InputError as error:
+        print(f"    {alter.__name__} at {start} s: {error}", flush=True)
+        return None, str(error)
+    finally:
+        shutil.rmtree(folder / "recording")
     ate = shared_tool("score").score(folder / "run", [folder / "groundtruth.tum"])["odometry"][0]["ate_m"]
     warnings = " ".join(json.loads((folder / "run/run.json").read_text())["drones"][0]["warnings"])
     print(f"    {alter.__name__} at {start} s: {ate} m. {warnings[:150]}", flush=True)

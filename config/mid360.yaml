@@ -1,4 +1,4 @@
-# Livox Mid-360 with livox_ros_driver2. Set its xfer_format to 0: PointCloud2 costs far less CPU than CustomMsg.
+# Livox Mid-360 with livox_ros_driver2. Both PointCloud2 and CustomMsg are read.
 # The driver publishes no TF for its IMU, so also give --calib mid360.
 format: 1
 inputs:

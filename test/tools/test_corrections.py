@@ -65,7 +65,7 @@ def test_a_lidars_mount_and_time_are_found(fault, tmp_path):
         assert np.allclose(scan.points, waved_lidar.sweep(start_s)[0], atol=1e-4)
         assert (scan.t_ns - EPOCH_NS) / NS == pytest.approx(start_s + 0.1, abs=0.005)
     if "R_told" in fault:  # odometry gives its first pose at the tenth scan
-        assert set(healths[intake.life - 1][9:]) == {HealthState.LOST}
+        assert set(healths[intake.life - 1][9:]) == {HealthState.DEGRADED}
     assert set(healths[intake.life]) == {HealthState.GOOD}
 
     save_calibration(diagnosis.calibration, tmp_path / "permanent.yaml")

@@ -32,8 +32,14 @@ _LIDAR = -1
 class Examination:
     """Frames cost time only while the drone turns, and only until their sensor's check is settled."""
 
-    def __init__(self, calibration: Calibration, faults: Faults, is_thorough: bool = False) -> None:
-        """`faults` are those of the guards that the messages have passed. A thorough one uses all the motion."""
+    def __init__(
+        self, calibration: Calibration, faults: Faults, is_thorough: bool = False, is_flying: bool = False
+    ) -> None:
+        """`faults` are those of the guards that the messages have passed. A thorough one uses all the motion.
+
+        While `is_flying`, a fault that is only a warning comes without its correction.
+        """
+        self._is_flying = is_flying
         self.diagnosis = Diagnosis()  # of the latest judgement
         self._calibration, self._faults, self._is_thorough = calibration, faults, is_thorough
         cameras = calibration.rig.cameras
@@ -108,6 +114,8 @@ class Examination:
         stereo, mountings = Diagnosis(), Diagnosis()
         for check in self.mountings.values():
             check.judge(imu, mountings, is_last)
+        if self._is_flying:
+            mountings.findings = [each if each.is_error else replace(each, correct=None) for each in mountings.findings]
         for pair in (pair for pair in self._stereo if pair.is_settled or is_last):
             unit = self.mountings[self._leaders[pair.pair[0]]]
             pair.judge(stereo, may_be_inverted=unit.fits_inverted() if unit.fit else is_last)

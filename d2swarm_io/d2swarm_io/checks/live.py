@@ -53,7 +53,7 @@ class LiveInput:
                 f"The gyro does not turn as {self.examination.doubted[0]} does, under the calibration. Turn the drone "
                 "about two axes for a few seconds, so that it can be corrected."
             )
-            return Health(0, int(HealthState.LOST), "calibration", reason)
+            return Health(0, int(HealthState.DEGRADED), "calibration", reason)
         return Health(0, int(HealthState.GOOD))
 
     def restart(self) -> None:
@@ -104,7 +104,8 @@ class LiveInput:
         return news
 
     def _begin_examination(self) -> None:
-        self.examination: Examination | None = Examination(self.calibration, self.faults, self._is_thorough)
+        is_thorough = self._is_thorough
+        self.examination: Examination | None = Examination(self.calibration, self.faults, is_thorough, not is_thorough)
         self._unexamined, self._examined_from_ns = [], 0
 
     def _act(self, examination: Examination) -> None:

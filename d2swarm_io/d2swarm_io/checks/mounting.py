@@ -18,7 +18,8 @@ from d2swarm_io.streams.faults import PERMANENT
 # Seconds of turning: for a first judgement, for one that is not precise, and for giving up.
 _LEAST_S, _ENOUGH_S, _MOST_S = 1.4, 7.0, 25.0
 _WORST_MISFIT = 0.4
-_ANGLE_TOLERANCE_DEG, _OFFSET_TOLERANCE_S = 2.5, 0.012  # the estimators refine what is less
+_ANGLE_TOLERANCE_DEG, _OFFSET_TOLERANCE_S = 2.5, 0.012
+_REFINED_DEG, _REFINED_S = 5.0, 0.03  # up to these, starting anew in flight would do more harm than the error
 _PRECISE_DEG, _USABLE_DEG = 0.5, 3.0  # standard deviations
 _SAME_PLACE_M, _DECISIVE_CHI2 = 0.02, 30.0
 _SIGMAS = 3.5
@@ -86,7 +87,7 @@ class MountingCheck:
             self.is_settled |= is_right and fit.offset_sigma_s < _OFFSET_TOLERANCE_S / 4
         is_precise = fit.angle_sigma_deg < (_USABLE_DEG if seconds >= _ENOUGH_S else _PRECISE_DEG)
         self.is_settled |= is_precise and not self._needs_lever
-        self.is_in_doubt = bool(findings) or (self.is_in_doubt and not self.is_settled)
+        self.is_in_doubt = any(finding.is_error for finding in findings) or (self.is_in_doubt and not self.is_settled)
         diagnosis.findings += findings if is_sure or self.is_settled else []
 
     def _gyro_findings(self, fit: GyroFit) -> list[Finding]:
@@ -117,10 +118,9 @@ class MountingCheck:
             f"The motion shows that {self.name} is stamped {1e3 * abs(change_s):.0f} ms "
             f"{'earlier' if change_s > 0 else 'later'} against the IMU than the calibration says."
         )
+        severity = Severity.ERROR if abs(change_s) > _REFINED_S else Severity.WARNING
         key = f"Set timeshift_cam_imu: {fit.offset_s:.4f} in the calibration (td in a VINS file)."
-        return [
-            Finding("time offset", text, f"{PERMANENT} {key}" if self._cameras else PERMANENT, Severity.ERROR, correct)
-        ]
+        return [Finding("time offset", text, f"{PERMANENT} {key}" if self._cameras else PERMANENT, severity, correct)]
 
     def _rotation_findings(self, fit: GyroFit, comparison: MotionComparison, imu: ImuSamples) -> list[Finding]:
         given = self._T[:3, :3]
@@ -143,8 +143,9 @@ class MountingCheck:
             f"The extrinsic is wrong: {seen}. Its rotation in the IMU's frame is {(R.round(3) + 0.0).tolist()}, and "
             f"{'its place is taken to be right' if in_place else 'its place is taken to turn with it'}."
         )
+        severity = Severity.ERROR if angle > _REFINED_DEG else Severity.WARNING
         fix = f"{PERMANENT} `d2swarm calibrate` also measures the lever arm."
-        return [Finding("wrong extrinsic", text, fix, Severity.ERROR, lambda given: self._turned(given, Q, in_place))]
+        return [Finding("wrong extrinsic", text, fix, severity, lambda given: self._turned(given, Q, in_place))]
 
     def _turns_in_place(self, Q: Array, fit: GyroFit, comparison: MotionComparison, imu: ImuSamples) -> bool:
         """Either the sensor's axes were mistaken, or the IMU's, and then the sensor's place was too."""
