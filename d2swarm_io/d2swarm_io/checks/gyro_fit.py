@@ -117,6 +117,10 @@ class MotionComparison:
         )
         by_lever = self._rates(self._swept(R), offset_s)[0]
         rows = np.concatenate([by_lever, -by_bias, (seen - felt)[:, :, None]], axis=2)
+        ends_s = self._stamps_s + fit.offset_s
+        is_covered = (ends_s[:, 0] > self._sweep_s) & (ends_s[:, 1] < t_s[-1] - self._sweep_s)  # by IMU samples
+        if is_covered.sum() > 6:
+            rows, middles_s = rows[is_covered], middles_s[is_covered]
         blocks = ((middles_s - middles_s[0]) // _GRAVITY_HOLDS_S).astype(int)
         for block in np.unique(blocks):  # each has a first velocity and a gravity of its own, which are projected out
             line = np.linalg.qr(np.vander(middles_s[blocks == block] - middles_s[blocks == block][0], 2))[0]
