@@ -37,7 +37,7 @@ def _written(source, alter, start, seed):
 
 
 def _write_livox(rig):
-    """As the rig's own method, which takes half a minute to make an object of each point. The points are added after."""
+    """The rig's own method takes half a minute to make an object of each point, so the points are added after it."""
     scans = rig.scans
     rig.scans = [
         replace(each, xyz=each.xyz[:0], intensity=each.intensity[:0], offset_ns=each.offset_ns[:0]) for each in scans
