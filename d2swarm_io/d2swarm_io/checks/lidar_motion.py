@@ -72,7 +72,7 @@ class LidarMotion:
             jacobian = np.hstack([apart_s[:, None] * by_move, bends[:, None] * by_move])
             is_flat = spreads[:, 0] < 0.1 * spreads[:, 1]
             if is_flat.sum() < _LEAST_POINTS / 2:
-                return None
+                return False
             noise = max(1.5 * float(np.median(np.abs(errors[is_flat]))), 0.002)
             weights = is_flat / (1 + (errors / (3 * noise)) ** 2)
             covariance = np.linalg.inv((jacobian.T * weights) @ jacobian / noise**2 + np.diag(_DAMPING + _PRIOR))
