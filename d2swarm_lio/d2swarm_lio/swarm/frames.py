@@ -25,6 +25,7 @@ _MAP_TURN_SIGMA, _MAP_SIGMA_PER_M, _MAP_LEAST_SIGMA_M = 0.005, 0.001, 0.02
 _MAP_GATE = 5.0  # Mahalanobis distance
 _MAP_TOLERANCE = np.repeat([0.02, 0.05], 3)  # what a map may be bent by, and not be wrong
 _MAP_LEVEL_COSINE = np.cos(np.radians(5))
+_FIRST_EDGES, _EDGE_PERIOD_S = 4, 5.0  # the first merge maps; later ones repeat them, and each costs a solve
 _EDGE_VARIANCES = np.diag(np.repeat([0.005, 0.03], 3) ** 2)
 
 
@@ -38,7 +39,7 @@ class FrameSharing:
         self._sent_s: dict[int, float] = {}  # when the extrinsic of each slot was last sent
         self._on_probation: dict[int, UncertainPose] = {}  # the map's last offer for a slot that is not known
         self._is_mapped = np.zeros(SLOTS, bool)  # the extrinsic rests on the map alone
-        self._solved_s = self._resolved_s = -np.inf
+        self._solved_s = self._resolved_s = self._linked_s = -np.inf
         self._links = 0
 
     def vacate(self, slot: int) -> None:
@@ -113,9 +114,9 @@ class FrameSharing:
         It goes to the next lower and the next higher id by turns. That links a large swarm with few partners each.
         """
         slots = [slot for slot in self._observed(t) if slot in self._heard]
-        if not slots:
+        if not slots or (self._links >= _FIRST_EDGES and t - self._linked_s < _EDGE_PERIOD_S):
             return None
-        self._links += 1
+        self._links, self._linked_s = self._links + 1, t
         direction = 1 if self._links % 2 else -1
         slot = min(slots, key=lambda slot: direction * int(self._team.ids[slot] - self._own[0]) % (1 << 16))
         frames = self._heard[slot]
