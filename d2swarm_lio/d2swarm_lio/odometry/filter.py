@@ -42,7 +42,7 @@ _SETTLED_M = 0.02  # after a step that moves points less, they keep their planes
 _CORRELATED_POINTS = 4.0  # points share the errors of their planes and of deskewing, so this many count as one
 _LEAST_POINTS = 4.0  # by their weights; random points reach about one
 _LEAST_USUAL_SUPPORT = 0.2  # a share of recent scans' support
-_MATURE_SUPPORT = 0.7  # a map that explains scans this well needs only half of their points
+_MATURE_SUPPORT = 0.7  # a map that explains scans this well needs only a third of their points
 _MOST_REJECTIONS = 10  # in a row; then the map is begun anew
 SCAN_OVERDUE_NS = NS_PER_S * 35 // 100
 _MOUNT_SIGMA = math.radians(1.5)  # once it is known to be off
@@ -153,7 +153,7 @@ class LidarFilter:
         self._rejections = 0
         if len(drones):
             self.points = clear_of(self.points, drones)
-        added = self.points[::2].copy() if self._usual_support > _MATURE_SUPPORT else self.points
+        added = self.points[::3].copy() if self._usual_support > _MATURE_SUPPORT else self.points
         self.map.add(placed(added, self.state.R, self.state.position), self.travelled_m)
         if self.travelled_m > self._next_forgetting_m:
             self._next_forgetting_m = self.travelled_m + _MAP_MEMORY_M / 4

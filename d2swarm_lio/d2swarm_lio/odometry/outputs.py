@@ -23,11 +23,14 @@ _DRIFT_SHAPE = np.diag(np.repeat([DRIFT_LEVER_M**-2, 1.0], 3))
 _LEAST_STEP_VARIANCES = np.diag(np.repeat([0.001, 0.003], 3) ** 2)
 
 
+def turn_rate_at(t_ns: int, state: State, imu: ImuBuffer) -> Array:
+    return imu.mean(t_ns - _TURN_SPAN_NS, t_ns)[:3] - state.vector[GYRO_BIAS]
+
+
 def rates(state: State, imu: ImuBuffer) -> tuple[Array, Array]:
     """The angular velocity in the IMU's frame, and the acceleration in odom."""
-    turn_rate = imu.mean(state.t_ns - _TURN_SPAN_NS, state.t_ns)[:3] - state.vector[GYRO_BIAS]
     force = imu.mean(state.t_ns - _ACCELERATION_SPAN_NS, state.t_ns)[3:] - state.vector[ACCEL_BIAS]
-    return turn_rate, state.R @ force + state.vector[GRAVITY_VECTOR]
+    return turn_rate_at(state.t_ns, state, imu), state.R @ force + state.vector[GRAVITY_VECTOR]
 
 
 def odometry_of(own: LidarFilter, session: int, turn_rate: Array, acceleration: Array) -> Odometry:

@@ -122,6 +122,9 @@ class Observer:
     def _recognise(self, clusters: Clusters, detections: Detections) -> Detections:
         """Note which detections are of expected teammates, and return those that cannot be."""
         slots, positions, covariances = self.expected
+        if not len(detections.times):
+            self.detected_slots, self.detections = slots[:0], detections
+            return detections
         earlier = self.extrinsics.project(slots, self.team.positions(slots, np.full(len(slots), self._t - _STEP_S))[0])
         velocities = (positions - earlier[0]) / _STEP_S
         owners, claimed = associate(
