@@ -88,7 +88,14 @@ def clip_as_pair():
     drones = [Drone(k + 1, functools.partial(build, k), messages(k), recording.start_ns) for k in range(2)]
     replay(drones, Settings().radio, out, settle_s=0)
     result = Result(load_run(out), shared_tool("score").score(out, [path / "groundtruth.tum"] * 2), np.nan)
-    return [Figure("ATE", result.mean_ate, "m"), Figure("relative error", result.relative("m"), "m")]
+    return [Figure("ATE", result.mean_ate, "m"), Figure("relative error", result.relative("m"), "m"), *_health(result)]
+
+
+def _health(result):
+    return [
+        Figure("wrong and called good", result.worst("silent_s"), "s", at_most=2),
+        Figure("false alarms", result.worst("false_alarm_s"), "s", at_most=3),
+    ]
 
 
 @functools.cache
@@ -109,6 +116,7 @@ def _scale_figures(flown, result, at_most=None):
         Figure("height reached", top_m, "m", at_least=HIGHEST_M if at_most else None),
         Figure("ATE", result.mean_ate, "m"),
         Figure("relative error", result.relative("m"), "m"),
+        *_health(result),
     ]
 
 

@@ -21,7 +21,7 @@ from d2swarm_core.messages.baseline import (
     Waypoint,
     starts_period,
 )
-from d2swarm_core.messages.health import HEALTH, HealthState
+from d2swarm_core.messages.health import HEALTH, IMAGE_HEALTH, Health, HealthState
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY, Keyframe, Odometry
 from d2swarm_core.messages.status import Level
 from d2swarm_core.messages.teammates import MAP_FRAME, MapFrame
@@ -61,7 +61,7 @@ class VariableBaseline(CameraEstimator):
         self._window = Window(drone_id, antenna)
         self._partner, self._teammates = Partner(self._window), teammates.TeammateTracker(self)
         self._formation = FormationController(settings.baseline)
-        self._health = HealthMonitor(self)
+        self._health, self._image_health = HealthMonitor(self), Health(0, HealthState.GOOD)
         noise, self._noise_warning = bounded_noise(rig.imu)
         gyro, accel = max(noise.gyro, settings.vins.min_gyro_noise), max(noise.accel, settings.vins.min_accel_noise)
         self._noise = replace(noise, gyro=gyro, accel=accel)
@@ -72,6 +72,7 @@ class VariableBaseline(CameraEstimator):
         self._obstacle = "no keyframe has come from the front-end"
         self._has_ranges, self._told_of_clock = True, False
         self._strangers: set[int] = set()
+        self.subscribe(IMAGE_HEALTH, self._on_image_health)
         self.subscribe(RANGES, self._on_range)
         self.subscribe(GOALS, self._on_goal)
         self.subscribe(PAIR_SIGHTINGS, self._on_observations)
@@ -162,7 +163,8 @@ class VariableBaseline(CameraEstimator):
     def _lose(self, reason: str) -> None:
         if self.map:
             self._report_loss(reason)
-            self._health.update(self._window.now_ns, [Fault("lost", reason, HealthState.LOST)])
+            cause, why = self._image_health.cause or "no_features", self._image_health.reason or reason
+            self._health.update(self._window.now_ns, [Fault(cause, why, HealthState.LOST)])
         self.map, self.tracker, self._obstacle, self._formation.goal = None, None, reason, None
         self._partner.forget_duals()
 
@@ -178,7 +180,8 @@ class VariableBaseline(CameraEstimator):
 
     def _publish_state(self, local_map: LocalMap, tracker: PoseTracker, keyframe_view: View | None) -> None:
         sigma_m = self.settings.baseline.range_sigma_m
-        self._health.update(tracker.t_ns, find_faults(local_map, tracker, self._samples, self._scaled_ns, sigma_m))
+        faults = find_faults(local_map, tracker, self._samples, self._image_health, self._scaled_ns, sigma_m)
+        self._health.update(tracker.t_ns, faults)
         estimate = tracker.odometry(self._session)
         odometry = self._health.inflated(estimate)
         self._T_odom_imu = odometry.T_odom_imu
@@ -223,6 +226,9 @@ class VariableBaseline(CameraEstimator):
             self.publish(SETPOINTS, self._formation.setpoint(self.tracker.t_ns, T, plan.baseline_m, is_leader))
 
     # Inputs.
+
+    def _on_image_health(self, health: Health) -> None:
+        self._image_health = health
 
     def _on_goal(self, goal: Waypoint) -> None:
         if not np.isfinite([*goal.position, goal.yaw]).all():
