@@ -14,6 +14,12 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "test"))  # for the si
 sys.path.append(str(SHARED / "tools"))  # score_graph imports score
 
 _GRAPHS = DATA / "pose_graphs"
+_COSMO = {  # each limit is 1.25 times the ATE of gtsam on one machine, told which edges are wrong
+    "kth wifi": ("kth*wifi*", 2.35),
+    "kth proradio": ("kth*proradio*", 1.76),
+    "ntu": ("ntu*", 2.82),
+    "tuhh": ("tuhh*", 4.9),
+}
 
 
 def _children_cpu_s():
@@ -49,16 +55,35 @@ def g2o_lossy():
     return list(_g2o_figures(0.5, "--rounds", 600, "--loss", 0.3, "--delay", 0.05))
 
 
+@functools.cache
+def _cosmo_ate(name, *options, is_misleading=False):
+    scorer, graph, out = shared_tool("score_graph"), next(_GRAPHS.glob(f"cosmo/{_COSMO[name][0]}")), scratch("pgo")
+    scorer.blind(graph, out / "blind.jrl", is_misleading)
+    d2swarm("pgo", out / "blind.jrl", "--out", out, *options)
+    ate_m = scorer.score(graph, out)["ate_m"]
+    print(f"    {name} {' '.join(options)}{', misled' * is_misleading}: {ate_m:.2f} m", flush=True)
+    return ate_m
+
+
 @case
 def cosmo():
-    """COSMO-Bench (McGann, Potokar, Kaess): three real robots, with wrong loop closures and without priors."""
-    figures, scorer = [], shared_tool("score_graph")
-    for name, limit_m in (("kth", 2.3), ("tuhh", 4.6)):
-        graph, out = next(_GRAPHS.glob(f"cosmo/{name}*.jrl.gz")), scratch("pgo")
-        scorer.blind(graph, out / "blind.jrl")
-        d2swarm("pgo", out / "blind.jrl", "--out", out)
-        figures.append(Figure(f"{name}: ATE", scorer.score(graph, out)["ate_m"], "m", at_most=limit_m))
-    return figures
+    """COSMO-Bench (McGann, Potokar, Kaess): three real robots, with wrong loop closures, without priors or labels."""
+    return [Figure(f"{name}: ATE", _cosmo_ate(name), "m", at_most=limit_m) for name, (_, limit_m) in _COSMO.items()]
+
+
+@case
+def cosmo_online():
+    """The same with `--online`."""
+    for name, (_, limit_m) in _COSMO.items():
+        yield Figure(f"{name}: ATE", _cosmo_ate(name, "--online"), "m", at_most=limit_m)
+
+
+@case
+def cosmo_misled():
+    """The same with `--online`, where two robots' first ten edges agree with each other, but are 30 m off."""
+    for name in _COSMO:
+        ratio = _cosmo_ate(name, "--online", is_misleading=True) / _cosmo_ate(name, "--online")
+        yield Figure(f"{name}: ATE over the clean one", ratio, at_most=1.2)
 
 
 @case
@@ -81,13 +106,22 @@ def many_keyframes():
     from d2swarm_core.messages.odometry import KEYFRAMES
     from graph_swarm import Flight, Run
 
-    clock_s = []
-    listeners = {KEYFRAMES: lambda _: clock_s.append(time.process_time())}
-    result = Run([Flight(drone, 10_000) for drone in (1, 2)], listeners=listeners)
-    early_ms, late_ms = (1e3 * np.diff(clock_s)[2 * (end - 1000) : 2 * end].mean() for end in (1500, 10_000))
+    class Watched(Run):
+        def __init__(self, flights):
+            self.samples = []
+            super().__init__(flights, listeners={KEYFRAMES: self._sample})
+
+        def _sample(self, _):
+            self.samples.append((time.process_time(), sum(len(it.graph.nodes) for it in self.maps.values()) / 2))
+
+    result = Watched([Flight(drone, 10_000) for drone in (1, 2)])
+    early, late = (np.array(result.samples[2 * (end - 500) : 2 * end]) for end in (2250, 10_000))
+    early_ms, late_ms = (1e3 * np.diff(samples[:, 0]).mean() for samples in (early, late))
     return [
-        Figure("CPU per keyframe around 1,000", early_ms, "ms"),
-        Figure("the last 1,000 over that", late_ms / early_ms, at_most=3),
+        Figure("poses in a drone's graph around 2,000", early[:, 1].mean()),
+        Figure("in the last 500 over that", late[:, 1].mean() / early[:, 1].mean(), at_most=1.2),
+        Figure("CPU per keyframe around 2,000", early_ms, "ms"),
+        Figure("the last 500 over that", late_ms / early_ms, at_most=1.2),
         Figure("final ATE", result.final_ate, "m"),
     ]
 

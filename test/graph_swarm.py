@@ -125,8 +125,10 @@ def misled(streams, until, shift=(3.0, 0.0, 0.0)):
 class Run:
     """Replays SwarmMap and Comm on each drone. `heard[drone][topic]` lists what was published."""
 
-    def __init__(self, flights, settings=None, streams=None, out=None, seed=0, listeners=None, **simulation):
-        self._listeners = listeners or {}
+    def __init__(
+        self, flights, settings=None, streams=None, out=None, seed=0, listeners=None, extra=None, **simulation
+    ):
+        self._listeners, self._extra, self.maps = listeners or {}, extra or {}, {}
         self.flights, settings = flights, settings or Settings()
         streams = streams or messages(flights, seed, **simulation)
         self.heard = {flight.drone: defaultdict(list) for flight in flights}
@@ -138,9 +140,9 @@ class Run:
         heard = self.heard[flight.drone]
 
         def build():
-            kinds = {"front": Playback, "pgo": SwarmMap, "comm": Comm}
+            kinds = {"front": Playback, "pgo": SwarmMap, "comm": Comm, **self._extra}
             components = {name: kind(flight.drone, Rig(), settings) for name, kind in kinds.items()}
-            saved_map.hand_over(components["pgo"])
+            self.maps[flight.drone] = saved_map.hand_over(components["pgo"])
             return components
 
         def on_keyframe(keyframe):

@@ -21,7 +21,6 @@ _CONSISTENT_CHI2 = 30.0
 _REACH = 100.0  # of a cluster: the variance of the odometry in a cycle, over that of an edge
 _FUSING_REACH = 4.0  # further members share much of their odometry's error, so their mean would be overconfident
 _FURTHER_SPACING = 2.0  # between shared edges: the variance of the odometry's rotation, over that of an edge
-_FURTHER_SLOTS = 4  # for each slot of a cluster
 _INDEPENDENT_NS = 3 * NS_PER_S  # between two edges, at both ends, for them to count fully
 _LEAST_WEIGHT = 0.25
 _GROWTH = 1.4  # of a cluster's weight, at which it is shared again
@@ -56,7 +55,7 @@ class Clusters:
     """A cluster is shared with the swarm while it has a slot. One without a slot is never accepted."""
 
     def __init__(self, quorum: int) -> None:
-        self._quorum, self._last_number = quorum, 0
+        self._quorum, self._last_number, self._further_may_be_due = quorum, 0, False
         self.absorbed: list[tuple[int, int]] = []  # a cluster's number, and that of the one that it is now part of
         self._further = Table(**NO_EDGE._asdict(), slot=NO_SLOT)
         self.rows = Table(
@@ -91,14 +90,15 @@ class Clusters:
         rows.append(1, **edge._asdict(), last_ids=keyframe_ids, is_due=consistent.any())
         return self._last_number
 
-    def share(self, slot_count: int) -> dict[int, CoarseEdges]:
+    def share(self, slot_count: int, further_slot_count: int) -> dict[int, CoarseEdges]:
         """What changes in the slots. Even ones hold representatives, and odd ones further edges."""
         changes = self._share_clusters(slot_count) if self.rows.is_due.any() else {}
-        further = self._share_further(_FURTHER_SLOTS * slot_count) if len(self._further) else {}
+        further = self._share_further(further_slot_count) if changes or self._further_may_be_due else {}
+        self._further_may_be_due = False
         return {2 * slot: edge for slot, edge in changes.items()} | {2 * slot + 1: it for slot, it in further.items()}
 
     def decide(self, accepted: Array) -> None:
-        rows = self.rows
+        rows, self._further_may_be_due = self.rows, True
         rows.accepted[:] = np.isin(rows.cluster, accepted)
         rows.rejected[:] = ~rows.accepted & (rows.slot != NO_SLOT)
 
@@ -134,8 +134,9 @@ class Clusters:
 
     def _consider_further(self, edge: CoarseEdges, representative_drift: Array) -> None:
         shared = np.r_[self._further.drift[self._further.cluster == edge.cluster], representative_drift[None]]
-        if np.abs(progress(shared - edge.drift)).sum(1).min() > _FURTHER_SPACING * progress(edge.covariance):
+        if np.abs(progress(shared - edge.drift)).min(0).sum() > _FURTHER_SPACING * progress(edge.covariance):
             self._further.append(1, **edge._asdict())
+            self._further_may_be_due = True
 
     def _fuse(self, row: int, error: Array, covariance: Array) -> None:
         rows = self.rows

@@ -15,9 +15,10 @@ from d2swarm_pgo.gossip import Gossip
 from d2swarm_pgo.pacing import Budget
 from d2swarm_pgo.swarm_graph import SwarmGraph
 
-_SLOTS_IN_SWARM, _FEWEST_SLOTS = 200, 4
+_SLOTS_IN_SWARM, _FEWEST_SLOTS, _FURTHER_SLOTS_IN_SWARM = 200, 4, 1200
 _PERIOD_NS, _PERIOD_NS_PER_NEIGHBOUR = NS_PER_S // 5, NS_PER_S // 40  # between broadcasts, and between solves
-_WORK_PER_S, _SAVED_WORK = 80_000, 400_000
+_WORK_PER_S, _SAVED_WORK = 40_000, 1_500_000
+_QUIET_NS = 4 * NS_PER_S  # without a new cluster. A drone at rest then solves whatever it costs
 
 Notice = tuple[str, str, Level]  # an event's kind, text and level
 
@@ -25,24 +26,34 @@ Notice = tuple[str, str, Level]  # an event's kind, text and level
 class Decisions:
     def __init__(self, swarm: SwarmGraph) -> None:
         self._swarm, self.gossip = swarm, Gossip(swarm.drone)
-        self.budget = Budget(_WORK_PER_S, _SAVED_WORK)
-        self._shared_ns = self._solved_ns = 0
+        self._budget = Budget(_WORK_PER_S, _SAVED_WORK)
+        self._shared_ns = self._solved_ns = self._changed_ns = self._revision = self._solved_revision = 0
         self._representatives, self._decided = coarse.NO_EDGE, coarse.NO_COARSE_MAP
 
     def share(self, now_ns: int, neighbour_count: int) -> list[Output]:
         if abs(now_ns - self._shared_ns) < _period_ns(neighbour_count):
             return []
-        self._shared_ns, slot_count = now_ns, max(_SLOTS_IN_SWARM // (1 + neighbour_count), _FEWEST_SLOTS)
-        changes = self._swarm.clusters.share(slot_count)
+        self._shared_ns, drones = now_ns, 1 + neighbour_count
+        slot_counts = max(_SLOTS_IN_SWARM // drones, _FEWEST_SLOTS), _FURTHER_SLOTS_IN_SWARM // drones
+        changes = self._swarm.clusters.share(*slot_counts)
         self._swarm.is_disturbed |= bool(changes)
         return self.gossip.write(changes) if changes else []
 
-    def is_due(self, now_ns: int, neighbour_count: int) -> bool:
-        has_waited = abs(now_ns - self._solved_ns) >= _period_ns(neighbour_count)
-        return self.gossip.has_changed and has_waited and (self.budget.is_open or not self._swarm.tuning.is_paced)
+    @property
+    def is_behind(self) -> bool:
+        return self.gossip.revision != self._solved_revision
+
+    def is_due(self, now_ns: int, neighbour_count: int, is_resting: bool) -> bool:
+        self._budget.earn(now_ns)
+        if self.gossip.revision != self._revision:
+            self._revision, self._changed_ns = self.gossip.revision, now_ns
+        is_idle = is_resting and abs(now_ns - self._changed_ns) >= _QUIET_NS
+        can_afford = self._budget.is_open or is_idle or not self._swarm.tuning.is_paced
+        return self.is_behind and can_afford and abs(now_ns - self._solved_ns) >= _period_ns(neighbour_count)
 
     def decide(self, now_ns: int) -> list[Notice]:
-        swarm, before, self._solved_ns = self._swarm, self._swarm.coarse, now_ns
+        swarm, before = self._swarm, self._swarm.coarse
+        self._solved_ns, self._solved_revision = now_ns, self.gossip.revision
         after = self._solve(self.gossip.edges())
         if after is None or not np.isfinite(after.T_map_odom).all():
             return []
@@ -59,9 +70,9 @@ class Decisions:
         with contextlib.suppress(ValueError, RuntimeError), np.errstate(all="ignore"):
             if not all(map(np.array_equal, representatives, self._representatives)):
                 self._decided, self._representatives = coarse.decide(representatives, tuning), representatives
-                self.budget.spend(self._decided.work)
+                self._budget.spend(self._decided.work)
             solved = coarse.refined(self._decided, edges, tuning)
-            self.budget.spend(solved.work)
+            self._budget.spend(solved.work)
             return solved
         return None
 

@@ -30,7 +30,7 @@ class _Log:
 class Gossip:
     def __init__(self, drone: int) -> None:
         self._drone, self.origin = drone, 0
-        self.has_changed = False  # since `edges` was last called
+        self.revision = 0  # counts the changes of any slot
         self._logs: dict[int, _Log] = {}
         self._agreed: dict[int, dict[int, int]] = {}  # by teammate: the holdings that both last had
         self._compared_ns = self._last_asked = 0
@@ -39,13 +39,12 @@ class Gossip:
         log = self._log(self.origin)
         before = log.complete
         for slot, edge in changes.items():
-            log.complete, self.has_changed = log.complete + 1, True
+            log.complete, self.revision = log.complete + 1, self.revision + 1
             log.slots[slot] = log.complete, edge
         return self._messages(self.origin, before, receiver=0)
 
     def edges(self) -> CoarseEdges:
         """In an order that is the same on every drone. Clusters get numbers that tell their origins apart."""
-        self.has_changed = False
         held = [
             edge._replace(cluster=np.array(log.place << _NUMBER_BITS | int(edge.cluster)))
             for _, log in sorted(self._logs.items())
@@ -96,7 +95,7 @@ class Gossip:
         )
         for slot, version, *edge in zip(message.slots.tolist(), message.versions.tolist(), *edges, strict=True):
             if version > log.slots.get(slot, (0,))[0]:
-                log.slots[slot], self.has_changed = (version, CoarseEdges(*edge)), True
+                log.slots[slot], self.revision = (version, CoarseEdges(*edge)), self.revision + 1
         if message.after <= log.complete:
             log.complete = max(log.complete, int(message.versions.max(initial=0)))
 

@@ -11,8 +11,9 @@ _RESTING_AFTER_NS = NS_PER_S  # past the next keyframe's time; the estimator the
 _WINDOW = 80  # nodes
 _WORK_PER_S = 150_000  # for rounds on the whole graph, in entries of the factor
 _MOST_WORK = 2_000_000  # of one round; beyond it, the oldest nodes stay fixed for good
+_WORK_PER_NODE = 100  # of a round, besides the factor
 _RESTING_GAIN = 5
-_LONGEST_INTERVAL_NS = 2 * NS_PER_S  # between keyframes
+_LONGEST_INTERVAL_NS = 3 * NS_PER_S  # between keyframes
 
 
 class Round(NamedTuple):
@@ -25,14 +26,15 @@ class Budget:
     """It counts work, not time, so that a replay gives the same result on every machine."""
 
     def __init__(self, work_per_s: float, most_debt: float = 0.0) -> None:
-        self._work_per_s, self._most_debt, self._debt = work_per_s, most_debt, 0.0
+        self._work_per_s, self._most_debt, self._debt, self._now_ns = work_per_s, most_debt, 0.0, 0
 
     @property
     def is_open(self) -> bool:
         return self._debt <= self._most_debt
 
-    def earn(self, seconds: float) -> None:
-        self._debt = max(self._debt - self._work_per_s * seconds, 0.0)
+    def earn(self, now_ns: int, gain: float = 1.0) -> None:
+        self._debt = max(self._debt - gain * self._work_per_s * abs(now_ns - self._now_ns) / NS_PER_S, 0.0)
+        self._now_ns = now_ns
 
     def spend(self, work: float) -> None:
         self._debt += work
@@ -41,7 +43,7 @@ class Budget:
 class Pacer:
     def __init__(self, is_paced: bool) -> None:
         self._is_paced, self._budget, self._span = is_paced, Budget(_WORK_PER_S), sys.maxsize
-        self._last_round_ns = self._keyframe_ns = self._interval_ns = self._now_ns = 0
+        self._last_round_ns = self._keyframe_ns = self._interval_ns = 0
         self._newest_unsettled = self._whole_unsettled = False
 
     def disturb(self) -> None:
@@ -51,15 +53,9 @@ class Pacer:
         interval_ns, self._keyframe_ns = min(abs(now_ns - self._keyframe_ns), _LONGEST_INTERVAL_NS), now_ns
         self._interval_ns += (interval_ns - self._interval_ns) // 8
 
-    def advance(self, now_ns: int) -> float:
-        """Returns the seconds' worth of work that budgets have earned."""
-        self._now_ns, elapsed_ns = now_ns, abs(now_ns - self._now_ns)
-        seconds = (_RESTING_GAIN if self._is_resting else 1) * elapsed_ns / NS_PER_S
-        self._budget.earn(seconds)
-        return seconds
-
-    def next_round(self, node_count: int) -> Round | None:
-        now_ns, resting = self._now_ns, self._is_resting
+    def next_round(self, now_ns: int, node_count: int) -> Round | None:
+        resting = self.is_resting(now_ns)
+        self._budget.earn(now_ns, _RESTING_GAIN if resting else 1)
         period_ns = _RESTING_PERIOD_NS if resting else max(_PERIOD_NS, self._interval_ns * 3 // 4)
         if abs(now_ns - self._last_round_ns) < period_ns:
             return None
@@ -72,14 +68,13 @@ class Pacer:
     def whole_round(self, node_count: int) -> Round:
         return Round(max(node_count - self._span, 0), node_count, whole=True)
 
-    def round_done(self, done: Round, is_settled: bool, work: float) -> None:
-        self._last_round_ns, self._newest_unsettled = self._now_ns, not is_settled
+    def round_done(self, now_ns: int, done: Round, is_settled: bool, work: float) -> None:
+        self._last_round_ns, self._newest_unsettled = now_ns, not is_settled
         if done.whole:
-            self._budget.spend(work)
+            self._budget.spend(work + _WORK_PER_NODE * (done.end - done.first))
             self._whole_unsettled = not is_settled
             if work > _MOST_WORK and self._is_paced:
                 self._span = max((done.end - done.first) * 3 // 4, _WINDOW)
 
-    @property
-    def _is_resting(self) -> bool:
-        return not self._is_paced or self._now_ns - self._keyframe_ns > self._interval_ns + _RESTING_AFTER_NS
+    def is_resting(self, now_ns: int) -> bool:
+        return not self._is_paced or now_ns - self._keyframe_ns > self._interval_ns * 3 // 2 + _RESTING_AFTER_NS

@@ -94,12 +94,11 @@ class SwarmMap(Component):
         if not len(self._flight.keyframes):
             return
         decisions, neighbours = self._decisions, self._in_reach or []
-        decisions.budget.earn(self._pacer.advance(self.now_ns))
         self._send(decisions.share(self.now_ns, len(neighbours)) + decisions.gossip.compare(self.now_ns, neighbours))
-        if decisions.is_due(self.now_ns, len(neighbours)):
+        if decisions.is_due(self.now_ns, len(neighbours), self._pacer.is_resting(self.now_ns)):
             self._decide()
         self._update_use()
-        if due := self._pacer.next_round(len(self.graph.nodes)):
+        if due := self._pacer.next_round(self.now_ns, len(self.graph.nodes)):
             self._optimise(due)
         self._send_updates()
         if abs(self.now_ns - self._summary_ns) >= max(
@@ -110,7 +109,7 @@ class SwarmMap(Component):
     def on_finish(self) -> None:
         if not len(self._flight.keyframes):
             return
-        if self._decisions.gossip.has_changed:
+        if self._decisions.is_behind:
             self._decide()
         self._update_use()
         for _ in range(_FINAL_STEPS):
@@ -216,7 +215,7 @@ class SwarmMap(Component):
 
     def _optimise(self, due: Round) -> None:
         change = self._agent.pose_round(due.first, fixed_for_good=due.whole)
-        self._pacer.round_done(due, change < self._swarm.tolerance_m / 4, self._agent.work)
+        self._pacer.round_done(self.now_ns, due, change < self._swarm.tolerance_m / 4, self._agent.work)
         self._publish_map_frame()
         if due.whole and self._swarm.links and abs(self.now_ns - self._metric_ns) >= NS_PER_S // 2:
             self._metric_ns = self.now_ns

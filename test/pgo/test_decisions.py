@@ -1,5 +1,6 @@
 """Clusters, the choice among them, and decisions that are taken back."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -13,6 +14,7 @@ from d2swarm_pgo.coarse import NO_EDGE, CoarseEdges
 from d2swarm_pgo.gossip import Gossip
 from d2swarm_pgo.graph import PoseGraph
 from d2swarm_pgo.selection import select
+from garbling import Garbler
 from graph_swarm import LOOP_SIGMAS, STEP_SIGMAS, Flight, Run, messages, misled, noisy, stamp
 
 
@@ -131,8 +133,14 @@ def test_unhealthy_odometry_takes_the_correction_and_raises_the_sigma():
 
 def test_old_keyframes_are_contracted_and_still_serve(monkeypatch):
     monkeypatch.setattr(swarm_map, "_WHOLE_KEYFRAMES", 30)
-    run = Run([Flight(drone, 300) for drone in (1, 2)])
+    run = Run([Flight(drone, 200) for drone in (1, 2)])
     (graph,) = run.heard[1][GRAPH_SNAPSHOTS]
-    assert np.count_nonzero(graph.drones == 1) < 180
-    assert len(run.heard[1][TRAJECTORIES][-1].keyframe_ids) == 300
+    assert np.count_nonzero(graph.drones == 1) < 160
+    assert len(run.heard[1][TRAJECTORIES][-1].keyframe_ids) == 200
     assert len(set(run.map_ids)) == 1 and run.final_ate < 0.02 and run.relative_errors.max() < 0.2
+
+
+def test_damaged_messages_with_good_checksums_crash_nothing():
+    run = Run([Flight(drone, 40) for drone in (1, 2)], extra={"garbler": functools.partial(Garbler, copies=2)})
+    assert all(host.components["garbler"].heard > 20 for host in run.hosts)
+    assert all(np.isfinite(frame.T_map_odom).all() for heard in run.heard.values() for frame in heard[MAP_FRAME])

@@ -111,11 +111,11 @@ def simulated_log(count, priors=False):
     return {"robots": [ord(robot) for robot in flights], "measurements": log}, truth
 
 
-@pytest.mark.parametrize("priors", [False, True])
-def test_jrl_with_wrong_loop_closures(tmp_path, priors):
+@pytest.mark.parametrize(("priors", "online"), [(False, True), (True, False)])
+def test_jrl_with_wrong_loop_closures(tmp_path, priors, online):
     log, truth = simulated_log(25, priors)
     (tmp_path / "log.jrl").write_text(json.dumps(log))
-    command(tmp_path / "log.jrl", tmp_path, rounds=150)
+    command(tmp_path / "log.jrl", tmp_path, rounds=150, online=online)
     rows = np.vstack([np.loadtxt(tmp_path / f"uav{robot}/final.tum") for robot in (1, 2)])
     np.testing.assert_array_equal(rows[:, 0], 1e9 + np.tile(np.arange(25), 2))
     assert ate(rows[:, 1:4], truth) < 0.01
