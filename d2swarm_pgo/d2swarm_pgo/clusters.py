@@ -153,7 +153,10 @@ class Clusters:
         return int(rows.cluster[row])
 
     def _free_slot(self, slot_count: int, weight: float) -> int:
-        """An unused one, or a lighter rejected cluster's, or that of one of the two closest accepted clusters."""
+        """An unused one, or a lighter rejected cluster's, or that of one of the two closest accepted clusters.
+
+        The edges that such a cluster shared stay in the coarse graph, as further edges of the other.
+        """
         rows = self.rows
         if len(unused := np.setdiff1d(np.arange(slot_count), rows.slot)):
             return int(unused[0])
@@ -170,6 +173,9 @@ class Clusters:
         rows.size[heavy], rows.weight[heavy], rows.size[light] = rows.size[pair].sum(), rows.weight[pair].sum(), 0
         rows.is_due[heavy] = True
         self.absorbed.append((int(rows.cluster[light]), int(rows.cluster[heavy])))
+        for edges in (_edges(self._further, self._further.cluster == rows.cluster[light]), _edges(rows, light[None])):
+            as_further = {"cluster": rows.cluster[heavy], "size": 0, "weight": 0.0}
+            self._further.append(len(edges.size), **edges._asdict() | as_further)
         return self._vacate(light)
 
     def _vacate(self, row: int) -> int:
