@@ -8,6 +8,7 @@
 
   <exec_depend>d2swarm_comm</exec_depend>
   <exec_depend>d2swarm_core</exec_depend>
+  <exec_depend>d2swarm_estimation</exec_depend>
   <exec_depend>d2swarm_frontend</exec_depend>
   <exec_depend>d2swarm_io</exec_depend>
   <exec_depend>d2swarm_lio</exec_depend>
