@@ -79,7 +79,7 @@ def coupled():
     return [
         Figure("ATE of the mono drone alone", solo[0], "m"),
         Figure("its ATE over the solo one", ratios[0], at_most=0.7),
-        Figure("the same for the worse of the stereo drones", ratios[1:].max(), at_most=1.1),
+        Figure("the same for the worse of the stereo drones, which are not corrected", ratios[1:].max(), at_most=1.1),
         Figure("the worse of the others, while uav3 drifts by 0.2 m/s in good health", drifting[:2].max(), at_most=1.5),
     ]
 

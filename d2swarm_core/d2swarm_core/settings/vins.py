@@ -36,7 +36,7 @@ class VinsSettings(Section):
     """Track features in common with teammates, and agree on poses by ADMM. Else only places and the map locate them."""
 
     coupled: bool = False
-    """Let healthy teammates that drift less correct this drone's odometry, within bounds. It needs `consensus`."""
+    """Let healthy teammates correct the odometry of a drone without stereo, within bounds. It needs `consensus`."""
 
     @model_validator(mode="after")
     def _coupling_has_consensus(self) -> "VinsSettings":

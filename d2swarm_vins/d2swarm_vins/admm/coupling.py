@@ -76,7 +76,8 @@ class Coupling:
             return True
         own_m2, their_m2 = np.maximum(np.subtract(drifts_m2, reference.drifts_m2), 0.0).tolist()
         reference.variance_m2 += own_m2 + their_m2
-        reference.own_m2 += max(own_m2 - their_m2, 0.0)  # so that a teammate that drifts as much changes nothing
+        if not self.has_stereo:  # a stereo drone drifts less than a match is off, and would gain only noise
+            reference.own_m2 += max(own_m2 - their_m2, 0.0)  # so that a teammate that drifts as much changes nothing
         here, total_m2 = position + self._pending, reference.variance_m2 + noise_m2
         gap = lie.transform(reference.T @ lie.inverse(T), here) - here
         if gap @ gap > 3 * _GATE**2 * total_m2:
