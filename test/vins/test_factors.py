@@ -149,14 +149,14 @@ def test_moving_the_origin_changes_nothing(window):
 @pytest.mark.parametrize(("max_landmarks", "max_observations"), [(30, 10_000), (1000, 300)])
 def test_selection_keeps_both_limits_and_serves_every_frame(window, max_landmarks, max_observations):
     indices = window.indices(window.observations)
-    chosen = indices[selection.select(window.landmarks, indices, len(window.frames), max_landmarks, max_observations)]
+    chosen = indices[selection.select(window.landmarks, indices, max_landmarks, max_observations)]
     landmarks = len(np.unique(chosen[:, 1]))
     assert landmarks <= max_landmarks and len(chosen) <= max_observations
     assert landmarks == max_landmarks or len(chosen) > max_observations - 2 * len(window.frames)
     assert np.bincount(chosen[:, 0], minlength=len(window.frames)).min() >= 10
 
 
-def test_selection_prefers_teammates_observations_and_shuns_outliers():
-    landmarks, indices = np.zeros(3, LANDMARK), np.array([[0, 0], [1, 0], [0, 1], [2, 1], [0, 2], [2, 2]])
+def test_selection_prefers_long_tracks_and_shuns_outliers():
+    landmarks, indices = np.zeros(3, LANDMARK), np.array([[0, 0], [1, 0], *([k, n] for n in (1, 2) for k in range(3))])
     landmarks["outliers"] = [0, 1, 0]
-    assert selection.select(landmarks, indices, 2, 1, 100).tolist() == [False] * 4 + [True] * 2
+    assert selection.select(landmarks, indices, 1, 100).tolist() == [False] * 5 + [True] * 3

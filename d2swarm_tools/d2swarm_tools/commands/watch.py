@@ -40,7 +40,8 @@ def command(
     console = Console()
     if not console.is_terminal:
         console.width = 160
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in (signal.SIGINT, signal.SIGTERM):  # a shell starts a background job with SIGINT ignored
+        signal.signal(number, signal.default_int_handler)
     with contextlib.closing(Station(settings)) as station, contextlib.suppress(KeyboardInterrupt):
         (_print_once if once else _show_live if console.is_terminal else _log_changes)(station, console)
 

@@ -6,16 +6,16 @@ from d2swarm_core.arrays import Array, kernel
 from d2swarm_core.settings.vins import VinsSettings
 from d2swarm_vins.window.window import Window
 
-_OWN_WEIGHT, _TEAMMATE_WEIGHT, _OUTLIER_WEIGHT = 1, 2, 2  # Eq. 18
+_OUTLIER_WEIGHT = 2  # Eq. 18. It has no term for teammates here: consensus keeps all common landmarks
 
 
 def selected(window: Window, settings: VinsSettings) -> Array:
     """The observations of the chosen landmarks."""
     indices, limits = window.indices(window.observations), (settings.max_landmarks, settings.max_sightings)
-    return window.observations.compress(select(window.landmarks, indices, len(window.frames), *limits))
+    return window.observations.compress(select(window.landmarks, indices, *limits))
 
 
-def select(landmarks: Array, indices: Array, own_frames: int, max_landmarks: int, max_observations: int) -> Array:
+def select(landmarks: Array, indices: Array, max_landmarks: int, max_observations: int) -> Array:
     """A mask of the observations to use. `indices` has each observation's row in the frames and in the landmarks.
 
     The candidates are the landmarks that this drone discovered, as only those are in its window.
@@ -23,8 +23,7 @@ def select(landmarks: Array, indices: Array, own_frames: int, max_landmarks: int
     frame_of, landmark_of = indices[:, 0], indices[:, 1]
     chosen = np.bincount(landmark_of, minlength=len(landmarks)) >= 2
     if np.count_nonzero(chosen) > max_landmarks or np.count_nonzero(chosen[landmark_of]) > max_observations:
-        weights = np.where(frame_of < own_frames, _OWN_WEIGHT, _TEAMMATE_WEIGHT)
-        worth = np.bincount(landmark_of, weights, len(landmarks)) - _OUTLIER_WEIGHT * landmarks["outliers"]
+        worth = np.bincount(landmark_of, minlength=len(landmarks)) - _OUTLIER_WEIGHT * landmarks["outliers"]
         counts = np.zeros((frame_of.max() + 1, len(landmarks)), np.int64)
         np.add.at(counts, (frame_of, landmark_of), chosen[landmark_of])
         chosen = choose_greedily(counts, np.argsort(-worth, kind="stable"), max_landmarks, max_observations)
