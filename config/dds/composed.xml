@@ -33,6 +33,17 @@
             <period><sec>0</sec><nanosec>300000000</nanosec></period>
           </initialAnnouncements>
         </discovery_config>
+        <!-- Teammates send their discovery traffic to each of these ports, so a loss seldom holds it up for a second.
+             DDS takes the next free port where one is in use. -->
+        <metatrafficUnicastLocatorList>
+          <locator><udpv4/></locator>
+          <locator><udpv4><port>7100</port></udpv4></locator>
+          <locator><udpv4><port>7250</port></udpv4></locator>
+        </metatrafficUnicastLocatorList>
+        <!-- The default, which the list above would otherwise replace. -->
+        <metatrafficMulticastLocatorList>
+          <locator><udpv4><address>239.255.0.1</address></udpv4></locator>
+        </metatrafficMulticastLocatorList>
       </builtin>
     </rtps>
   </participant>

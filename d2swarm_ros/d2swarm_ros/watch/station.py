@@ -4,7 +4,6 @@ import os
 import time
 
 from d2swarm_core import codec
-from d2swarm_core.drone import COMM
 from d2swarm_core.messages.beacon import BEACONS
 from d2swarm_core.messages.radio import Packet
 from d2swarm_core.settings import Settings
@@ -21,7 +20,7 @@ _SHOW_PERIOD_S = 0.25
 class Station:
     def __init__(self, settings: Settings) -> None:
         codec.warm_up()
-        os.environ.update(choose_dds_profile(COMM.name, settings))
+        os.environ.update(choose_dds_profile("watch", settings))  # with the radio's, drones would announce thrice
         self.view = SwarmView(settings.comm.key)
         self._host = Host(start_node("watch", enable_rosout=False, start_parameter_services=False))
         self._radio = radio_node(self._host, settings.ros)
