@@ -9,7 +9,6 @@ import re
 import signal
 import subprocess
 import sys
-import threading
 import time
 from collections import Counter, defaultdict
 from pathlib import Path
@@ -22,6 +21,13 @@ from harness import DATA, Figure, case, scratch, shared_tool, yardstick_ms
 _CLIP = DATA / "euroc_MH_01_30s"
 _PREPARING_NS = 2_000_000_000
 _SLICES = ("0:15", "1:16")
+_THROTTLE = """
+import os, select, signal, sys, time
+while not select.select([sys.stdin], [], [], 0.01)[0]:
+    os.killpg(int(sys.argv[1]), signal.SIGSTOP)
+    time.sleep(0.01)
+    os.killpg(int(sys.argv[1]), signal.SIGCONT)
+"""
 
 
 @case
@@ -34,6 +40,15 @@ def ros_cost():
 def ros_cost_composed():
     """The same in one process."""
     return _costs(_flight(_SLICES[:1], "--composed"), 1.0, 0.45)
+
+
+@case
+def paced_replay():
+    """The components of `ros_cost` in one process with no ROS: at full speed, and idle between frames, as in flight."""
+    before_ms, costs_ms = yardstick_ms(), [_replay_ms(pause_s) for pause_s in (0.0, 0.04)]
+    unit_ms = (before_ms + yardstick_ms()) / 2
+    names = "CPU a frame at full speed", "CPU a frame with 40 ms of rest after each"
+    return [Figure(name, cost_ms / unit_ms, "yardsticks") for name, cost_ms in zip(names, costs_ms, strict=True)]
 
 
 @case
@@ -70,6 +85,30 @@ def ros_half_core():
         Figure("ATE", score["odometry"][0]["ate_m"], "m", at_most=0.008),
         Figure("least effort", min(map(int, shares), default=100), "%"),
     ]
+
+
+def _replay_ms(pause_s):
+    from d2swarm_core.drone import parts
+    from d2swarm_core.messages.sensors import Images
+    from d2swarm_core.settings import Settings
+    from d2swarm_io.recordings import open_recording
+    from d2swarm_tools.replay import Drone, replay
+
+    settings = Settings()
+    recording = open_recording(f"{_CLIP}@{_SLICES[0]}", None, settings)
+
+    def build():
+        return {part.name: part.build(1, recording.rig, settings) for part in parts("admm")}
+
+    def paced(messages):
+        for message in messages:
+            if pause_s and isinstance(message, Images):
+                time.sleep(pause_s)
+            yield message
+
+    drone = Drone(1, build, paced(list(recording.messages())), recording.start_ns)
+    (host,) = replay([drone], settings.radio, settle_s=0.0)
+    return 1e3 * sum(host.cpu_s.values()) / host.frames
 
 
 def _costs(flight, yardsticks, gigabytes):
@@ -143,21 +182,11 @@ def _memory_gb(pids):
 
 @contextlib.contextmanager
 def _half_a_core(group):
-    def throttle():
-        while not done.wait(0.01):
-            os.killpg(group, signal.SIGSTOP)
-            time.sleep(0.01)
-            os.killpg(group, signal.SIGCONT)
-
+    """From a process of its own: the player may wait for a stopped node's lock, and keeps Python's meanwhile."""
     for task in (task for pid in _family(group) for task in Path(f"/proc/{pid}/task").iterdir()):
         os.sched_setaffinity(int(task.name), [max(os.sched_getaffinity(0))])
-    done, thread = threading.Event(), threading.Thread(target=throttle)
-    thread.start()
-    try:
+    with subprocess.Popen([sys.executable, "-c", _THROTTLE, str(group)], stdin=subprocess.PIPE):
         yield
-    finally:
-        done.set()
-        thread.join()
 
 
 def _cpu_ticks():

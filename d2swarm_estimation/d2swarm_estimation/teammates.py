@@ -33,7 +33,7 @@ SILENT_NS = 2 * NS_PER_S  # a state as old as this counts for nothing
 _OVERDUE_NS = 2 * NS_PER_S // 5  # with no new state for this long, extrapolation is off by decimetres, and stops
 _REVIEW_NS, _REVIEWS_PER_FRAME = NS_PER_S // 4, 2
 _REPEAT_NS = NS_PER_S // 2  # one alignment, and the health, are broadcast this often, so that a loss is made good
-_THIN_STATE_NS, _THIN_REPEAT_NS = 190_000_000, 2 * NS_PER_S  # the periods on a thin link, where every byte counts
+_THIN_STATE_NS, _THIN_REPEAT_NS = 190_000_000, 2 * NS_PER_S  # the periods on a thin link; the first also when alone
 _STATE_NS_PER_LISTENER = 7_000_000  # a large swarm speaks less often, so that no drone hears much more than in a small
 _CONTRADICTION = 6.0  # Mahalanobis distance
 _DETECTION_DELAY_S = 1.0  # a fault may have lasted this long before health shows it
@@ -76,7 +76,7 @@ class TeammateTracker:
         """
         own, heard = self._follow(odometry, health), self._heard(odometry.t_ns)
         self.is_active = not (self._on_demand and self.exclude.issuperset(heard))
-        period_ns = max(_THIN_STATE_NS * self._is_thin, _STATE_NS_PER_LISTENER * len(heard))
+        period_ns = max(_THIN_STATE_NS * (self._is_thin or not heard), _STATE_NS_PER_LISTENER * len(heard))
         self._broadcast(own, heard, period_ns)
         others = heard if observed is None else sorted(set(heard) - set(observed.ids.tolist()))
         for teammate in sorted(others, key=self._review_ns.__getitem__)[:_REVIEWS_PER_FRAME]:

@@ -12,11 +12,14 @@ from d2swarm_core import codec, lie
 from d2swarm_core.arrays import NS_PER_S
 from d2swarm_core.component import Component, Output
 from d2swarm_core.messages.effort import EFFORT
+from d2swarm_core.messages.health import HEALTH
 from d2swarm_core.messages.nodes import FINISH_REQUESTS, FRAMES_DONE, SETUP, FinishRequest, FrameDone, Setup
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
 from d2swarm_core.messages.radio import NEIGHBOURS, PACKETS
-from d2swarm_core.messages.sensors import IMAGES, IMU, SCANS
+from d2swarm_core.messages.refinement import CAMERA_REFINEMENT
+from d2swarm_core.messages.sensors import IMAGES, IMU, KEYFRAME_IMAGES, SCANS
 from d2swarm_core.messages.status import EVENTS, Level
+from d2swarm_core.messages.teammates import MAP_FRAME, TEAMMATE_POSES
 from d2swarm_core.messages.tracks import TRACKS
 from d2swarm_core.rig import Rig
 from d2swarm_core.settings.ros import RosSettings
@@ -31,6 +34,8 @@ from d2swarm_ros.watch.sender import BeaconSender
 Builder = Callable[[Rig], Component]
 _TICK_NS = NS_PER_S // 20
 _TICK_WAITS_NS = _TICK_NS * 9 // 10
+# Each only prepares for a frame or a keyframe, and so is handled along with that, or with the next tick.
+_NOT_WAKING = (IMU, KEYFRAME_IMAGES, ODOMETRY, HEALTH, CAMERA_REFINEMENT, TEAMMATE_POSES, MAP_FRAME, NEIGHBOURS)
 STARTING = threading.RLock()  # nodes in one process start in turn: libraries cannot be imported side by side
 
 
@@ -95,7 +100,7 @@ class PartNode(DroneNode):
         if effort := self._effort.update(backlog, time.monotonic()):
             self.host.send(EFFORT, effort)
             if effort.share < before:
-                text = f"The CPU is short, so features, iterations and loop searches are cut to {effort.share:.0%}."
+                text = f"The CPU is short, so features, keyframes and loop searches are cut to {effort.share:.0%}."
                 self.report("effort", text, Level.WARNING)
             elif effort.share == 1:
                 self.report("effort", "The CPU suffices again, so nothing is cut.")
@@ -145,7 +150,7 @@ class PartNode(DroneNode):
             self._listeners[topic] = self.host.listen(
                 topic, functools.partial(self.deliver, topic), self.node_for(topic)
             )
-            self._listeners[topic].wakes = topic is not IMU  # a frame follows its samples
+            self._listeners[topic].wakes = topic not in _NOT_WAKING
 
     def _advance(self) -> int:
         self._now_ns = max(self._now_ns, self.now_ns())

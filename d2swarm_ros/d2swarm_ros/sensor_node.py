@@ -61,7 +61,7 @@ class SensorNode(PartNode):
         published: list[Topic[Any]] = [SETUP, INPUT_HEALTH, *_TOPICS.values()]
         for topic in published:
             host.advertise(topic)
-        host.listen(FRAMES_DONE, lambda done: self._queue.note_done(done.t_ns))
+        self._frames_done = host.listen(FRAMES_DONE, lambda done: self._queue.note_done(done.t_ns))
         host.serve(Trigger, "reset", self._on_reset)
         needs_both = estimator is not None and all(sensors_used(estimator))  # of which TF may give one
         if calibration and not needs_both:
@@ -80,11 +80,12 @@ class SensorNode(PartNode):
             self.host.guarded(self._pass_on, _TOPICS[type(message)], message)
         self.adapt_effort(self._queue.backlog)
         if self._input and not messages:
-            self.host.guarded(self._input.examine)
+            self.host.guarded(self._input.examine, self._queue.backlog > 1)
             self._follow_input(self._input)
         for topic in self._imu_topics():  # waking for each sample would cost as much as tracking
             is_learning = len(self._stamp_leads_ns) < _CLOCK_SAMPLES
             self._sensors[topic].wakes = self._queue.has_frames or is_learning or self._is_relay_heard()
+        self._frames_done.wakes = self._queue.has_frames
         rest_s = super().work()
         return 0.0 if messages else rest_s
 

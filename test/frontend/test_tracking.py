@@ -194,3 +194,15 @@ def test_less_effort_drops_the_youngest_tracks_at_once():
     before = show(component, 0, photograph(np.eye(4)))[TRACKS]
     component.receive(EFFORT, Effort(0.5), 0)
     assert show(component, 4, photograph(np.eye(4)))[TRACKS].ids.tolist() == before.ids[:100].tolist()
+
+
+def test_less_effort_makes_fewer_keyframes():
+    def keyframes(share):
+        component = frontend(np.eye(4))
+        component.receive(EFFORT, Effort(share), 0)
+        tilted = lie.se3_exp(np.array([0, 0.5, 0, 0, 0, 0]))
+        poses = (lie.se3_exp(np.array([0, 0, 0, 0, 0.2 * np.sin(0.4 * k), 0.3 * np.cos(0.4 * k)])) for k in range(60))
+        marks = [show(component, k, photograph(T @ tilted))[TRACKS].is_keyframe for k, T in enumerate(poses)]
+        return sum(marks[20:])  # those of the first second are for the estimator's start
+
+    assert keyframes(0.4) < 0.7 * keyframes(1.0)

@@ -11,7 +11,7 @@ LEAST_SHARE = 0.4
 class Effort:
     """The ROS 2 host lowers it while frames queue up, so that none need be dropped. Replay never publishes it."""
 
-    share: float  # of the work that the settings ask for: features, iterations, searches. From LEAST_SHARE to 1
+    share: float  # of the work that the settings ask for: features, keyframes, searches. From LEAST_SHARE to 1
 
 
 EFFORT = Topic("effort", Effort)

@@ -12,7 +12,16 @@ from d2swarm_frontend.places.signature import SIGNATURE_BITS
 _MAX_VIEW_DISTANCE = 1.5
 _SIMILARITY_PER_VIEW_DISTANCE = 0.08
 _MIN_SIMILARITY = 0.04  # unrelated signatures seldom reach it
-_ROW = np.dtype([("frame", "i8"), ("order", "i8"), ("keyframe", "i8"), ("viewpoint", "f8", (2, 3)), ("range_m", "f8")])
+_ROW = np.dtype(
+    [
+        ("frame", "i8"),
+        ("order", "i8"),
+        ("keyframe", "i8"),
+        ("viewpoint", "f8", (2, 3)),
+        ("range_m", "f8"),
+        ("loops", "i8"),
+    ]
+)
 
 
 class PlaceDatabase:
@@ -35,7 +44,7 @@ class PlaceDatabase:
             self._rows = np.concatenate([self._rows, self._rows])
         frame = self._frames.setdefault(frame_of(place), len(self._frames))
         viewpoint = _viewpoint(place, place.T_odom_imu if T_odom_imu is None else T_odom_imu)
-        self._rows[len(self.places)] = frame, place.order, place.keyframe, viewpoint, place.range_m
+        self._rows[len(self.places)] = frame, place.order, place.keyframe, viewpoint, place.range_m, 0
         self.places.append(place)
         self._index.add(place.signature[None])
 
@@ -48,6 +57,12 @@ class PlaceDatabase:
     def find(self, keyframe: int) -> Place | None:
         rows = np.flatnonzero(self.rows["keyframe"] == keyframe)
         return self.places[rows[0]] if len(rows) else None
+
+    def count_loop(self, keyframe: int) -> int:
+        """Note that a place has closed a loop. Returns how many it has."""
+        rows = self.rows["keyframe"] == keyframe
+        self.rows["loops"][rows] += 1
+        return int(self.rows["loops"][rows].sum())
 
     def candidates(self, query: PlaceSummary, allowed: Array, alignments: Alignments, count: int) -> list[Place]:
         """Up to `count` of the allowed places that should see the same, and up to as many that look the same."""

@@ -47,6 +47,7 @@ _MIN_LOOP_NS = 5 * NS_PER_S
 _FRESH_NS = 10 * NS_PER_S  # the sliding window has no use for an older keyframe of a teammate
 _RECENT_PLACES = 24
 _NEW_VIEW_DISTANCE, _RECOGNISED_VIEW_DISTANCE = 0.15, 0.3  # from a kept place: by odometry, and by a match with it
+_FAMILIAR_LOOPS = 12  # a place that has closed so many stands for views twice as far, so that the map stops growing
 _UNPAIRED = 8  # keyframes or images that wait for their other half
 _MOVED_M, _TURNED_RAD = 0.05, np.radians(5)
 
@@ -179,7 +180,10 @@ class PlaceRecogniser(Component):
         T_odom_imu = self._alignments.correct(place)
         self._recent.add(place, T_odom_imu)
         self._recent.keep(np.arange(len(self._recent.places))[::-1] < _RECENT_PLACES)
-        is_known = loop is not None and view_distance(loop.a.place, place, loop.T_a_b) < _RECOGNISED_VIEW_DISTANCE
+        is_known = False
+        if loop is not None:
+            is_familiar = self._own.count_loop(loop.a.place.keyframe) >= _FAMILIAR_LOOPS
+            is_known = view_distance(loop.a.place, place, loop.T_a_b) < _RECOGNISED_VIEW_DISTANCE * (1 + is_familiar)
         if not is_known and self._own.view_distances(place, self._alignments).min(initial=np.inf) > _NEW_VIEW_DISTANCE:
             self._own.add(place, T_odom_imu)
         if len(self._own.places) > self.settings.places.max_kept:

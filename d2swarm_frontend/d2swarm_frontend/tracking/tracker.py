@@ -51,7 +51,7 @@ class VisualFrontend(Component):
         self._imu = imu.ImuBuffer()
         self._frame_ns = self._keyframe_ns = self._blind_ns = 0
         self._next_id = self._keyframe_features = 0
-        self._wanted = settings.frontend.features
+        self._wanted, self._effort = settings.frontend.features, 1.0
         self._repeats = [image_faults.RepeatDetector(self._imu) for _ in cameras]
         self._frozen: set[int] = set()
         self._fault: Fault | None = None
@@ -76,8 +76,9 @@ class VisualFrontend(Component):
         observations = [(t.features["id"], index, t.features["bearing"]) for index, t in self._trackers.items()]
         if is_keyframe:
             observations += self._match_across_cameras(images, pyramids)
-            self.publish(KEYFRAME_IMAGES, images)
         self.publish(TRACKS, _to_tracks(images.t_ns, is_keyframe, observations))
+        if is_keyframe:
+            self.publish(KEYFRAME_IMAGES, images)  # afterwards, so that odometry does not wait for the copy
 
     def _without_repeats(self, images: Images) -> Images | None:
         """A frozen camera's image counts as missing. None for a frame to skip, as the next may be fresh again."""
@@ -109,6 +110,7 @@ class VisualFrontend(Component):
         self._fault = fault
 
     def _on_effort(self, effort: Effort) -> None:
+        self._effort = effort.share
         self._wanted = max(round(effort.share * self.settings.frontend.features), _FEW_FEATURES)
         for tracker in self._trackers.values():
             tracker.keep_oldest(self._wanted)
@@ -149,7 +151,10 @@ class VisualFrontend(Component):
         return (
             gap_ns > longest_ns - 1e6
             or count < _KEPT_SHARE * self._keyframe_features
-            or max(t.parallax() for t in self._trackers.values()) > np.radians(settings.keyframe_parallax_deg)
+            or (
+                gap_ns * self._effort**1.5 >= _MIN_KEYFRAME_GAP_NS
+                and max(t.parallax() for t in self._trackers.values()) > np.radians(settings.keyframe_parallax_deg)
+            )
         )
 
     def _replenish(self, pyramids: dict[int, Pyramid], t_ns: int) -> None:

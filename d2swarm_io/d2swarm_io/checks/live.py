@@ -22,6 +22,7 @@ from d2swarm_io.streams.selection import SensorTopics
 
 _RENEWAL_NS = 120 * NS_PER_S  # an examination that is not settled starts anew, as it holds all samples
 _IMU_ARRIVALS = 2000
+_DEFERRED_FRAMES = 20
 
 Checked = Sample | Images | Scan
 
@@ -81,11 +82,17 @@ class LiveInput:
         self._unexamined += checked if self.examination else []
         return checked
 
-    def examine(self) -> None:
-        """Check what has passed since the last call. It takes some milliseconds, so pass the frames on first."""
-        if not self.examination or (len(self._unexamined) < 200 and all(type(it) is tuple for it in self._unexamined)):
+    def examine(self, is_busy: bool = False) -> None:
+        """Check what has passed. A frame takes some milliseconds, so in flight a call takes only the next one.
+
+        While odometry `is_busy`, some frames are left to wait.
+        """
+        frames = [k for k, each in enumerate(self._unexamined) if not isinstance(each, tuple)]
+        is_due = len(frames) > _DEFERRED_FRAMES * is_busy or (not frames and len(self._unexamined) >= 200)
+        if not (self.examination and is_due):
             return
-        examination, messages, self._unexamined = self.examination, self._unexamined, []
+        count = frames[1] if len(frames) > 1 and not self._is_thorough else len(self._unexamined)
+        examination, messages, self._unexamined = self.examination, self._unexamined[:count], self._unexamined[count:]
         if samples := [each for each in messages if isinstance(each, tuple)]:
             examination.add(imu_batch(samples))
             self._examined_from_ns = self._examined_from_ns or samples[0][0]

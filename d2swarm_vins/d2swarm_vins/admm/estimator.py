@@ -8,6 +8,7 @@ import numpy as np
 from d2swarm_core import lie
 from d2swarm_core.arrays import Array
 from d2swarm_core.messages.consensus import CONSENSUS, TRACKED_LANDMARKS, Consensus, TrackedLandmarks
+from d2swarm_core.messages.effort import EFFORT, Effort
 from d2swarm_core.messages.health import HealthState
 from d2swarm_core.messages.matches import TEAMMATE_MATCHES, TeammateMatch
 from d2swarm_core.messages.odometry import Keyframe
@@ -53,9 +54,11 @@ class SwarmVins(WindowEstimator):
         self._pixel_rad = 1 / rig.cameras[0].lens.pixels_per_radian
         self.session: _Session | None = None
         self._round_ns = self._landmarks_ns = 0
+        self._round_period_ns = _ROUND_NS
         self._pairing: dict[int, Pace] = defaultdict(Pace)
         self.subscribe(TEAMMATE_MATCHES, self._on_match)
         if settings.vins.consensus:
+            self.subscribe(EFFORT, self._on_effort)
             self.subscribe(CONSENSUS.incoming, self._on_consensus)
             self.subscribe(TRACKED_LANDMARKS.incoming, self._on_landmarks)
 
@@ -81,7 +84,7 @@ class SwarmVins(WindowEstimator):
             self._publish_keyframe(odometer, session.keyframe)
             self._share_landmarks(session, session.keyframe)
         if session.swarm.links and odometry.t_ns >= self._round_ns:
-            self._round_ns = odometry.t_ns + _ROUND_NS
+            self._round_ns = odometry.t_ns + self._round_period_ns
             self._seek_consensus(session)
 
     def _stop(self) -> None:
@@ -170,6 +173,9 @@ class SwarmVins(WindowEstimator):
             return
         for teammate, alignment in swarm.alignments().items():
             self._teammates.align(teammate, swarm.links[teammate].session, levelled(alignment, _tilt_variance(session)))
+
+    def _on_effort(self, effort: Effort) -> None:
+        self._round_period_ns = round(_ROUND_NS / effort.share)
 
     def _on_consensus(self, message: Consensus) -> None:
         if self.session is not None:
