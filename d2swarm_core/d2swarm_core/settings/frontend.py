@@ -9,7 +9,7 @@ class FrontendSettings(Section):
     """Feature tracking."""
 
     features: int = Field(default=200, ge=20, le=2000)
-    """Features tracked in each camera that looks its own way. A stereo pair counts as one."""
+    """Features tracked in each way that the rig looks, as a stereo pair does one. More than two share those of two."""
 
     keyframe_parallax_deg: float = Field(default=1.0, gt=0)
     """A frame becomes a keyframe when features have moved this far since the last one, rotation aside."""

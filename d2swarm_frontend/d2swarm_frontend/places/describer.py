@@ -32,6 +32,7 @@ class Describer:
         self.rig = rig  # the owner replaces it by a refined one
         self._views = make_views(rig)
         self._detecting = [camera for camera, view in enumerate(self._views) if view.owned_steradians > 0]
+        self.view_count = len(self._detecting)
         self._count = round(settings.features / np.sqrt(max(len(self._detecting), 1)))
         self._extractor, self._sign = _extractor(settings), _signer(settings)
         self.name, self.dimensions = f"{settings.points}+{settings.signature}", self._extractor.dimensions

@@ -155,12 +155,13 @@ class PlaceRecogniser(Component):
             self._keep(place, self._close_loops(place))
 
     def _is_due(self, keyframe: Keyframe) -> bool:
+        slowdown = self._slowdown * max(self._describer.view_count / 2, 1)  # who looks all round need look less often
         if self._exchange.is_eager(self.now_ns):
-            return self._describing.allows(keyframe.id, round(self._slowdown * _EAGER_INTERVAL_NS))
+            return self._describing.allows(keyframe.id, round(slowdown * _EAGER_INTERVAL_NS))
         is_of_use = bool(self._exchange.neighbours or self._saved.places or self._uses_packets) or self._has_moved(
             keyframe
         )
-        return is_of_use and self._describing.allows(keyframe.id, round(self._slowdown * _INTERVAL_NS))
+        return is_of_use and self._describing.allows(keyframe.id, round(slowdown * _INTERVAL_NS))
 
     def _has_moved(self, keyframe: Keyframe) -> bool:
         if not self._recent.places or (last := self._recent.places[-1]).session != keyframe.session:

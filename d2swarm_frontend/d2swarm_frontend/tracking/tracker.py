@@ -23,6 +23,7 @@ from d2swarm_frontend.tracking.stereo import StereoMatcher, overlap
 from d2swarm_frontend.tracking.visibility import VisibleArea
 
 _SAME_VIEW, _SHARED_VIEW = 0.7, 0.1  # overlaps: a camera that only adds depth; a pair worth matching
+_FULL_VIEWS = 2  # a rig that looks more ways shares the features of so many
 _MIN_KEYFRAME_GAP_NS = 90_000_000
 _START_NS, _START_GAP_NS = NS_PER_S, 140_000_000  # an estimator starts sooner from keyframes close together
 _KEPT_SHARE = 0.7  # of the last keyframe's features; fewer make a new keyframe
@@ -39,19 +40,19 @@ class VisualFrontend(Component):
         super().__init__(drone_id, rig, settings)
         cameras, areas = rig.cameras, [VisibleArea(camera) for camera in rig.cameras]
         overlaps = {(a, b): overlap(cameras[a], cameras[b], areas[b]) for a, b in permutations(range(len(cameras)), 2)}
-        self._trackers = {
-            index: FlowTracker(camera, areas[index], settings.frontend.features) for index, camera in enumerate(cameras)
-        }
+        self._same_view = {pair for pair, share in overlaps.items() if share > _SAME_VIEW}
+        views = sum(not any((b, a) in self._same_view for a in range(b)) for b in range(len(cameras)))
+        self._features = round(settings.frontend.features * _FULL_VIEWS / max(views, _FULL_VIEWS))
+        self._trackers = {k: FlowTracker(camera, areas[k], self._features) for k, camera in enumerate(cameras)}
         self._matchers = {
             (a, b): StereoMatcher(self._trackers[a], cameras[b], areas[b])
             for (a, b), share in overlaps.items()
             if share > _SHARED_VIEW
         }
-        self._same_view = {pair for pair, share in overlaps.items() if share > _SAME_VIEW}
         self._imu = imu.ImuBuffer()
         self._frame_ns = self._keyframe_ns = self._blind_ns = 0
         self._next_id = self._keyframe_features = 0
-        self._wanted, self._effort = settings.frontend.features, 1.0
+        self._wanted, self._effort = self._features, 1.0
         self._repeats = [image_faults.RepeatDetector(self._imu) for _ in cameras]
         self._frozen: set[int] = set()
         self._fault: Fault | None = None
@@ -111,7 +112,7 @@ class VisualFrontend(Component):
 
     def _on_effort(self, effort: Effort) -> None:
         self._effort = effort.share
-        self._wanted = max(round(effort.share * self.settings.frontend.features), _FEW_FEATURES)
+        self._wanted = max(round(effort.share * self._features), _FEW_FEATURES)
         for tracker in self._trackers.values():
             tracker.keep_oldest(self._wanted)
         self._keyframe_features = min(self._keyframe_features, self._feature_count())
