@@ -57,8 +57,8 @@ def _measure(case):
         traceback.print_exc()
         figures = [Figure("the case runs to its end", False, expect=True)]
     for figure in figures:
-        verdict = "" if figure.met else "MISSED"
-        print(f"    {figure.name:<52} {figure.measured:>18}  {figure.target:<24} {verdict}".rstrip())
+        mark = "" if figure.met else "MISSED"
+        print(f"    {figure.name:<52} {figure.measured:>18}  {figure.target:<24} {mark}".rstrip())
     print(f"    ({time.monotonic() - start_s:.0f} s)", flush=True)
     return figures
 

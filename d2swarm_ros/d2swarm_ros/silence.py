@@ -35,12 +35,12 @@ def explain(listener: Listener) -> str:
 def mismatches(listener: Listener) -> list[str]:
     subscription, problems = listener.subscription, []
     for publisher in listener.node.get_publishers_info_by_topic(subscription.topic_name):
-        verdict, reason = qos_check_compatible(publisher.qos_profile, subscription.qos_profile)
+        compatibility, reason = qos_check_compatible(publisher.qos_profile, subscription.qos_profile)
         if not publisher.topic_type.endswith(f"/{subscription.msg_type.__name__}"):
             problems.append(
                 f"{publisher.node_name} sends {publisher.topic_type}, not {subscription.msg_type.__name__}."
             )
-        elif verdict == QoSCompatibility.ERROR:
+        elif compatibility == QoSCompatibility.ERROR:
             reason = reason.replace("ERROR: ", "").strip("; ")
             problems.append(f"the QoS of {publisher.node_name} does not match ({reason}).")
     return problems

@@ -163,7 +163,7 @@ def main(clip, out):
     shell("ip link set lo up; ip link add air type bridge mcast_snooping 0; ip link set air up")
     environment = os.environ.copy()
     os.environ.update(choose_dds_profile("player", Settings()))
-    host = Host(start_node("conductor"))
+    host = Host(start_node("player"))
     drones = [Drone(number, clip, host) for number in STARTS_S]
     try:
         fly(host, drones, Path(out), environment)

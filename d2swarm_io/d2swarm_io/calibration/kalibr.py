@@ -33,10 +33,10 @@ def matches(file: Fields) -> bool:
     return "cam0" in file or _OURS in file
 
 
-def read(file: Fields, inverted: bool = False, doubt: str = "") -> Calibration:
+def read(file: Fields, inverted: bool = False, direction_warning: str = "") -> Calibration:
     """`inverted`: T_cam_imu holds the camera's pose in the IMU's frame, unless the file itself shows otherwise.
 
-    `doubt` is the warning for a file that shows neither.
+    `direction_warning` is the warning for a file that shows neither.
     """
     chain = [file.section(f"cam{n}") for n in range(sum(bool(re.fullmatch(r"cam\d+", name)) for name in file.names))]
     holder = chain[0] if chain and _OURS in chain[0] else file
@@ -45,7 +45,7 @@ def read(file: Fields, inverted: bool = False, doubt: str = "") -> Calibration:
         raise ours.error(f"it has format {ours.text('format')}, and this d2swarm reads up to {FORMAT}. Upgrade d2swarm")
     warnings: list[str] = []
     has_extrinsics = not chain or "T_cam_imu" in chain[0] or "T_imu_cam" in chain[0]
-    poses = _poses(chain, inverted, doubt, warnings) if has_extrinsics else [np.eye(4)] * len(chain)
+    poses = _poses(chain, inverted, direction_warning, warnings) if has_extrinsics else [np.eye(4)] * len(chain)
     cameras = (camera(each, lens(each), each.numbers("resolution", 2), T) for each, T in zip(chain, poses, strict=True))
     imu = ours.section("imu") if "imu" in ours else _imu_section(file)
     rig = Rig(
@@ -87,7 +87,7 @@ def lens(fields: Fields) -> Lens:
     )
 
 
-def _poses(chain: list[Fields], inverted: bool, doubt: str, warnings: list[str]) -> list[Array]:
+def _poses(chain: list[Fields], inverted: bool, direction_warning: str, warnings: list[str]) -> list[Array]:
     """Each T_imu_camera. The redundant T_cn_cnm1, or else the sides of a pair, tell which way round they are given."""
     poses: list[Array] = []
     for each in chain:
@@ -106,10 +106,10 @@ def _poses(chain: list[Fields], inverted: bool, doubt: str, warnings: list[str])
     votes = sum((a > max(_AGREES, 4 * b)) - (b > max(_AGREES, 4 * a)) for a, b in pairs)
     if votes > 0:
         poses, errors = flipped, flipped_errors
-    if votes > 0 and not doubt:
+    if votes > 0 and not direction_warning:
         warnings.append(f"{chain[0].path}: {sign} shows that the camera-IMU transforms are inverted; corrected.")
-    elif votes == 0 and doubt:
-        warnings.append(doubt)
+    elif votes == 0 and direction_warning:
+        warnings.append(direction_warning)
     if max(errors) > _DISAGREES and sign == "T_cn_cnm1":
         warnings.append(f"{chain[0].path}: T_cn_cnm1 disagrees with the camera-IMU transforms, which are used.")
     return poses

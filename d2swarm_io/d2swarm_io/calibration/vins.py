@@ -23,12 +23,14 @@ def matches(file: Fields) -> bool:
 
 def read(file: Fields) -> Calibration:
     if "calib_file_path" in file:
-        doubt = (
+        direction_warning = (
             f"{file.path} has no {_DIRECTION}, and its chain does not show which way its transforms go. They are read "
             "as Kalibr's, as D2SLAM now does. Its older files need the inverse: add the key, with 1 for that or else 0."
         )
         chain = Fields.read(file.file("calib_file_path"))
-        calibration = kalibr.read(chain, file.number(_DIRECTION, 0) != 0, "" if _DIRECTION in file else doubt)
+        calibration = kalibr.read(
+            chain, file.number(_DIRECTION, 0) != 0, "" if _DIRECTION in file else direction_warning
+        )
     else:
         calibration = Calibration(Rig(_cameras(file)))
     names = (

@@ -73,9 +73,9 @@ class Examination:
         return all(check.is_settled for check in (*self.mountings.values(), *self._followers.values()))
 
     @property
-    def doubted(self) -> list[str]:
+    def contradicted(self) -> list[str]:
         """The sensors that do not turn as the calibration has it."""
-        return [check.name for check in self.mountings.values() if check.is_in_doubt]
+        return [check.name for check in self.mountings.values() if check.is_contradicted]
 
     def add(self, message: ImuSamples | Images | Scan) -> None:
         if isinstance(message, ImuSamples):

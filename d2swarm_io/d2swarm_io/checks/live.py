@@ -49,10 +49,10 @@ class LiveInput:
         """Of the calibration, with no stamp."""
         if self._fatal:
             return Health(0, int(HealthState.LOST), "calibration", str(self._fatal))
-        if self.examination and self.examination.doubted and self._settings.checks == "correct":
+        if self.examination and self.examination.contradicted and self._settings.checks == "correct":
             reason = (
-                f"The gyro does not turn as {self.examination.doubted[0]} does, under the calibration. Turn the drone "
-                "about two axes for a few seconds, so that it can be corrected."
+                f"The gyro does not turn as {self.examination.contradicted[0]} does, under the calibration. Turn the "
+                "drone about two axes for a few seconds, so that it can be corrected."
             )
             return Health(0, int(HealthState.DEGRADED), "calibration", reason)
         return Health(0, int(HealthState.GOOD))
@@ -102,7 +102,7 @@ class LiveInput:
             return
         if examination.is_settled:
             self._act(examination)
-        elif samples and samples[-1][0] - self._examined_from_ns > _RENEWAL_NS and not examination.doubted:
+        elif samples and samples[-1][0] - self._examined_from_ns > _RENEWAL_NS and not examination.contradicted:
             self._begin_examination()
 
     def take_findings(self) -> list[Finding]:

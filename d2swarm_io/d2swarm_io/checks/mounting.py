@@ -35,7 +35,7 @@ class MountingCheck:
         self.motions: list[Motion] = []
         self.fit: GyroFit | None = None  # of the last judgement, if the turns were alike
         self.is_settled = False  # more motion would change nothing
-        self.is_in_doubt = False  # the calibration contradicts the turns, though the cause may not be known yet
+        self.is_contradicted = False  # the calibration contradicts the turns, though the cause may not be known yet
         self._cameras, self._stereo, self._needs_lever = cameras, stereo, False
         T = rig.cameras[cameras[0]].T_imu_camera if cameras else rig.T_imu_lidar
         self._T: Array = np.eye(4) if T is None else T
@@ -61,7 +61,7 @@ class MountingCheck:
             comparison = MotionComparison(self.motions, imu.t_ns, imu.gyro)
             errors = np.linalg.norm(comparison.differences(self._T[:3, :3], self._offset_s), axis=1)
             rates = np.linalg.norm([motion.turn_rate for motion in self.motions], axis=1)
-            self.is_in_doubt = bool(np.median(errors - 0.3 * rates) > 0.12)  # more than a gyro's bias
+            self.is_contradicted = bool(np.median(errors - 0.3 * rates) > 0.12)  # more than a gyro's bias
         if seconds < _LEAST_S or len(imu.t_ns) <= 20:
             diagnosis.facts.append((subject, "not checked: that needs a few seconds of turning about two axes"))
             return
@@ -69,7 +69,7 @@ class MountingCheck:
         fit = comparison.widest_fit(self._offset_s) if is_long else comparison.fit(self._offset_s, USUAL_OFFSET_S)
         if fit.misfit > _WORST_MISFIT:
             diagnosis.facts.append((subject, "not checked: the turns that they measure are too small or too unlike"))
-            if seconds >= (_ENOUGH_S / 2 if is_last else _MOST_S) and self.is_in_doubt:
+            if seconds >= (_ENOUGH_S / 2 if is_last else _MOST_S) and self.is_contradicted:
                 text = (
                     f"The gyro does not turn as {self.name} does, at any angle or offset up to {LONGEST_OFFSET_S:g} s."
                 )
@@ -87,7 +87,9 @@ class MountingCheck:
             self.is_settled |= is_right and fit.offset_sigma_s < _OFFSET_TOLERANCE_S / 4
         is_precise = fit.angle_sigma_deg < (_USABLE_DEG if seconds >= _ENOUGH_S else _PRECISE_DEG)
         self.is_settled |= is_precise and not self._needs_lever
-        self.is_in_doubt = any(finding.is_error for finding in findings) or (self.is_in_doubt and not self.is_settled)
+        self.is_contradicted = any(finding.is_error for finding in findings) or (
+            self.is_contradicted and not self.is_settled
+        )
         diagnosis.findings += findings if is_sure or self.is_settled else []
 
     def _gyro_findings(self, fit: GyroFit) -> list[Finding]:
