@@ -6,11 +6,14 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 import typer
 
 import d2swarm
 from d2swarm_core.codec.layout import DEFINITIONS
 from d2swarm_core.settings.loading import load_settings
+from d2swarm_map.dense import ply
+from d2swarm_map.packets import contents
 from d2swarm_tools import cli
 from d2swarm_tools.report.page import write_report
 from d2swarm_tools.simulation.scenarios import simulate
@@ -69,3 +72,23 @@ def test_a_flight_localises_in_a_map_of_format_1(tmp_path):
     _, now, then = np.intersect1d(later.final.t_ns, earlier.final.t_ns, return_indices=True)
     assert len(now) > 2 and later.summary["map_id"] < 0
     np.testing.assert_allclose(later.final.poses[now], earlier.final.poses[then], atol=0.05)
+
+
+def test_a_mesh_of_format_1_opens_whole():
+    mesh = ply.decode((_HERE / "mesh_1.ply").read_bytes(), "mesh_1.ply")
+    assert (len(mesh.vertices), len(mesh.triangles)) == (116, 188)
+    np.testing.assert_allclose(mesh.vertices[:, :3].mean(axis=0), [0.42642, 6.11622, 1.17475], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "last_position"),
+    [
+        ("place", "Place", [-0.10558, 1.50016, 0.56931]),
+        ("fs_vip", "SparseFactors", [-0.78093, 1.84160, 0.45022]),
+        ("mkcs_vip", "Subgraph", [-0.78135, 1.84036, 0.44993]),
+    ],
+)
+def test_a_map_packet_of_format_1_opens_whole(name, kind, last_position):
+    (record,) = contents.unpack((_HERE / f"{name}_1.packet").read_bytes(), origin=1)
+    assert type(record).__name__ == kind
+    np.testing.assert_allclose(record.T_odom_imu.reshape(-1, 4, 4)[-1, :3, 3], last_position, atol=1e-4)
