@@ -102,6 +102,11 @@ class Clusters:
         rows.accepted[:] = np.isin(rows.cluster, accepted)
         rows.rejected[:] = ~rows.accepted & (rows.slot != NO_SLOT)
 
+    def undecided(self) -> Array:
+        """The clusters that have been shared since the last decision."""
+        rows = self.rows
+        return rows.cluster[(rows.slot != NO_SLOT) & ~rows.accepted & ~rows.rejected]
+
     def _share_clusters(self, slot_count: int) -> dict[int, CoarseEdges]:
         rows, changes = self.rows, {}
         rejected = np.flatnonzero(rows.rejected & ~rows.is_due)

@@ -10,7 +10,7 @@ from d2swarm_pgo import sparsification
 from d2swarm_pgo.clusters import Clusters
 from d2swarm_pgo.coarse import NO_COARSE_MAP, NO_EDGE, CoarseEdges, CoarseMap
 from d2swarm_pgo.flight import Flight
-from d2swarm_pgo.geometry import axis_variances, carried, progress
+from d2swarm_pgo.geometry import axis_variances, carried, progress, twists
 from d2swarm_pgo.graph import ODOMETRY, RIGID
 from d2swarm_pgo.link import POSES
 from d2swarm_pgo.sharing import Sharing
@@ -20,6 +20,7 @@ from d2swarm_pgo.tuning import Tuning
 _MOST_WAITING = 20_000  # keyframes that edges name and that have not come; beyond it the oldest are forgotten
 _MOST_PENALTY_SHARE = 0.3
 _TOLERANCE_SHARE, _NEWEST_EDGES = 0.1, 100  # drones agree to that share of their better edges' sigma
+_CONFIRMING_CHI2 = 50.0
 _LEANING = 0.05  # as a share of the penalty
 _MOST_DRIFT_SHARE = 0.03  # of the flight's extent. A longer flight in the same space is held together by its loops
 
@@ -123,7 +124,9 @@ class SwarmGraph(Sharing):
         while self.clusters.absorbed:
             old, new = self.clusters.absorbed.pop(0)
             edges.cluster[edges.cluster == old] = new
-        graph.use((edges.cluster == ODOMETRY) | np.isin(edges.cluster, clusters.cluster[clusters.accepted]))
+        used = (edges.cluster == ODOMETRY) | np.isin(edges.cluster, clusters.cluster[clusters.accepted])
+        used[self._confirming(np.flatnonzero(np.isin(edges.cluster, self.clusters.undecided())))] = True
+        graph.use(used)
         loops = np.flatnonzero(edges.used & (edges.cluster != ODOMETRY))
         edge_at = np.full(len(nodes), -1)
         edge_at[edges.a[loops]] = edge_at[edges.b[loops]] = loops
@@ -142,6 +145,15 @@ class SwarmGraph(Sharing):
             for node in np.flatnonzero(unshared & (nodes.pin_weight[:, 5] == 0)):
                 self._want(teammate, int(nodes.id[node]), np.linalg.inv(edges.information[edge_at[node]]))
         self.is_disturbed = False
+
+    def _confirming(self, chosen: Array) -> Array:
+        """Those of the edges that the map agrees with already. In a long flight, a decision takes minutes."""
+        nodes, edges = self.graph.nodes, self.graph.edges
+        chosen = chosen[nodes.map_id[edges.a[chosen]] == nodes.map_id[edges.b[chosen]]]
+        if not len(chosen):
+            return chosen
+        errors = twists(lie.inverse(nodes.T[edges.a[chosen]] @ edges.T_a_b[chosen]) @ nodes.T[edges.b[chosen]])
+        return chosen[np.einsum("ni,nij,nj->n", errors, edges.information[chosen], errors) < _CONFIRMING_CHI2]
 
     def sparsify(self, end: int) -> None:
         """Contract the nodes before `end` that repeat a place."""

@@ -8,9 +8,10 @@ import numpy as np
 from d2swarm_core.messages.graph import CLUSTER_HOLDINGS, GRAPH_SNAPSHOTS, LOOP_EDGES, TRAJECTORIES
 from d2swarm_core.messages.health import HEALTH, Health, HealthState
 from d2swarm_core.messages.teammates import MAP_FRAME
-from d2swarm_pgo import swarm_map
+from d2swarm_pgo import clusters, swarm_graph, swarm_map
 from d2swarm_pgo.clusters import cycles
 from d2swarm_pgo.coarse import NO_EDGE, CoarseEdges
+from d2swarm_pgo.decisions import Decisions
 from d2swarm_pgo.gossip import Gossip
 from d2swarm_pgo.graph import PoseGraph
 from d2swarm_pgo.selection import select
@@ -138,6 +139,20 @@ def test_old_keyframes_are_contracted_and_still_serve(monkeypatch):
     assert np.count_nonzero(graph.drones == 1) < 160
     assert len(run.heard[1][TRAJECTORIES][-1].keyframe_ids) == 200
     assert len(set(run.map_ids)) == 1 and run.final_ate < 0.02 and run.relative_errors.max() < 0.2
+
+
+def test_edges_that_confirm_the_map_are_used_while_a_decision_is_awaited(monkeypatch):
+    is_due = Decisions.is_due
+    monkeypatch.setattr(clusters, "_REACH", 4.0)  # so that new clusters form as they do in a long flight
+    monkeypatch.setattr(Decisions, "is_due", lambda it, t_ns, *rest: t_ns < stamp(40) and is_due(it, t_ns, *rest))
+
+    def late_error_m():
+        k, errors, _ = Run([Flight(drone, 150) for drone in (1, 2)]).relative.T
+        return np.sqrt(np.mean(errors[k > 100] ** 2))
+
+    with_them_m = late_error_m()
+    monkeypatch.setattr(swarm_graph, "_CONFIRMING_CHI2", 0.0)
+    assert with_them_m < min(0.05, 0.7 * late_error_m())
 
 
 def test_damaged_messages_with_good_checksums_crash_nothing():
