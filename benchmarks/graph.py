@@ -1,6 +1,7 @@
 """The distributed pose graph: graph files, wrong edges, long flights and saved maps."""
 
 import functools
+import json
 import resource
 import sys
 import time
@@ -84,6 +85,19 @@ def cosmo_misled():
     for name in _COSMO:
         ratio = _cosmo_ate(name, "--online", is_misleading=True) / _cosmo_ate(name, "--online")
         yield Figure(f"{name}: ATE over the clean one", ratio, at_most=1.2)
+        yield Figure(f"{name}: the same for gtsam, told which edges are wrong", _told_ratio(name))
+
+
+def _told_ratio(name):
+    """What the loss of those ten edges costs by itself."""
+    peer, scorer = shared_tool("peer_graph"), shared_tool("score_graph")
+    data = json.loads(scorer.read_text(next(_GRAPHS.glob(f"cosmo/{_COSMO[name][0]}"))))
+    chains, start, loops = peer.read(data)
+    scorer.mislead(data)
+    pairs = [(loop, it) for loop, it in zip(loops, peer.read(data)[2], strict=True) if not loop[3]]
+    subsets = [loop for loop, _ in pairs], [loop for loop, it in pairs if loop[1].equals(it[1], 1e-6)]
+    clean, misled = (peer.ate(data, peer.solve(chains, start, subset)) for subset in subsets)
+    return misled / clean
 
 
 @case

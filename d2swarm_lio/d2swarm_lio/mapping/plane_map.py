@@ -25,8 +25,8 @@ class PlaneMap:
     def __init__(self, capacity: int) -> None:
         self.size = 0
         self._table = new_table(0)  # it grows with the map, since a sparse one would miss the caches
-        self._keys = np.zeros(capacity, np.int64)
-        self._voxels = np.zeros((capacity, _COLUMNS))
+        self._keys = np.empty(capacity, np.int64)
+        self._voxels = np.empty((capacity, _COLUMNS))  # zeroing would touch pages that a small map never needs
 
     def add(self, points: Array, stamp: float = 0.0) -> None:
         """Add points, given in the map's frame. `stamp` is any measure of age that never decreases."""
