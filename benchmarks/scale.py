@@ -136,19 +136,20 @@ def _cold_start(checkout):
 
 
 def _against_five(swarm, count, estimator):
-    before, (cpu, sent, localised, error_m), after = (_fly(swarm(n), estimator) for n in (5, count, 5))
+    before, (cpu, sent, localised, errors, sigmas), after = (_fly(swarm(n), estimator) for n in (5, count, 5))
     few_cpu, few_sent = (before[0] + after[0]) / 2, before[1]
     return [
         Figure("CPU per drone over that with five", cpu / few_cpu, at_most=2),
         Figure("sent by a drone", sent, "kB/s"),
         Figure("bytes sent per drone over those with five", sent / few_sent, at_most=2),
         Figure("share of teammates localised at the end", localised),
-        Figure("their relative error", error_m, "m"),
+        Figure("their relative error", np.sqrt(np.mean(errors**2)), "m"),
+        Figure("share of those errors within 3 sigma", np.mean(errors < 3 * sigmas), at_least=0.95),
     ]
 
 
 def _fly(swarm, estimator):
-    """Whole drones, fed from memory. CPU in ms a frame, kB/s, and the share and error of teammates at the end."""
+    """Drones fed from memory. CPU in ms a frame, kB/s, and the share, errors and sigmas of teammates at the end."""
     from d2swarm_core import lie
     from d2swarm_core.drone import parts
     from d2swarm_core.messages.teammates import TEAMMATE_POSES
@@ -165,15 +166,16 @@ def _fly(swarm, estimator):
         return Drone(drone.id, build, messages, int(stamps[0]), listeners=listeners)
 
     hosts = replay([hosted(*it) for it in swarm], settings.radio, settle_s=0.0)
-    flights, errors = {drone.id: drone.flight for drone, _, _ in swarm}, []
+    flights, errors, sigmas = {drone.id: drone.flight for drone, _, _ in swarm}, [], []
     for own, poses in newest.items():
         places = np.array([flights[other].pose(poses.t_ns)[:3, 3] for other in poses.ids.tolist()]).reshape(-1, 3)
         true = lie.transform(lie.inverse(flights[own].pose(poses.t_ns)), places)
         errors += np.linalg.norm(poses.T_imu_teammate[:, :3, 3] - true, axis=1).tolist()
+        sigmas += np.sqrt(np.trace(poses.covariances[:, 3:, 3:], axis1=1, axis2=2)).tolist()
     frame_scale = 1e3 / sum(host.frames for host in hosts)
     byte_scale = 1e6 / sum(np.ptp(stamps) for _, _, stamps in swarm)
     cpu, sent = (sum((Counter(getattr(host, name)) for host in hosts), Counter()) for name in ("cpu_s", "bytes_sent"))
     for shares, scale, unit in ((cpu, frame_scale, "ms a frame"), (sent, byte_scale, "kB/s")):
         print(f"    {len(swarm)} drones, {unit}:", ", ".join(f"{k} {scale * v:.3f}" for k, v in shares.most_common()))
-    error_m = float(np.sqrt(np.mean(np.square(errors)))) if errors else None
-    return cpu.total() * frame_scale, sent.total() * byte_scale, len(errors) / len(swarm) / (len(swarm) - 1), error_m
+    localised = len(errors) / len(swarm) / (len(swarm) - 1)
+    return cpu.total() * frame_scale, sent.total() * byte_scale, localised, np.array(errors), np.array(sigmas)

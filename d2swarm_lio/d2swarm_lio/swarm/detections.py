@@ -11,6 +11,7 @@ from d2swarm_lio.swarm.extrinsics import GATE
 _DEPTH_PER_SPREAD = 0.94  # on a ball, the visible surface is 2r/3 before the centre, and spreads r/√2 across
 _SHAPE_SIGMA_M = 0.025  # what more points do not average out
 WIDEST_SIGMA_M = 0.35  # a teammate whose place is less sure is not looked for, since anything might be taken for it
+_FURTHEST_M = 0.7  # from its expected place. Further off there is room for another object, so its path must tell
 
 
 class Detections(NamedTuple):
@@ -59,7 +60,7 @@ def associate(
             x = positions[n, 0] - expected[k, 0] - offsets_s[n] * velocities[k, 0]
             y = positions[n, 1] - expected[k, 1] - offsets_s[n] * velocities[k, 1]
             z = positions[n, 2] - expected[k, 2] - offsets_s[n] * velocities[k, 2]
-            if _chi_squared(C, variances[n], x, y, z) < GATE:
+            if x * x + y * y + z * z < _FURTHEST_M**2 and _chi_squared(C, variances[n], x, y, z) < GATE:
                 claims[n] += 1
                 suited, last = suited + 1, n
         if suited == 1:

@@ -17,6 +17,7 @@ from d2swarm_lio.swarm.observer import Observer
 from d2swarm_lio.swarm.team import SLOTS
 
 _LEAST_SUPPORT = 15  # own observations, before an extrinsic is offered to others
+_SURE_SUPPORT, _REFUTING_M = 60, 1.0
 _EDGES_PER_MESSAGE = 6
 _OVERCONFIDENCE = 4.0  # of an extrinsic's variance, since its observations share their bias
 _UNOBSERVED_S = 3.0
@@ -91,7 +92,10 @@ class FrameSharing:
             return []
         was_known, solved = extrinsics.known[slots], self._solve(slots)
         for slot, theirs in zip(slots.tolist(), self._team.positions(slots, np.full(len(slots), t))[0], strict=True):
-            if (offer := solved.get(self._frame(slot))) and self._is_better(slot, theirs, *offer):
+            offer = solved.get(self._frame(slot))
+            if offer and self._is_refuted(slot, theirs, *offer):
+                extrinsics.forget(slot)  # the next solution is then free of its edge
+            elif offer and self._is_better(slot, theirs, *offer):
                 self._observer.calibrate(slot, *offer)
                 self._is_mapped[slot] = False
             self._follow_map(slot, theirs, position)
@@ -177,6 +181,16 @@ class FrameSharing:
         sigma_m = math.hypot(self.map_frame.sigma_m, frames.map_sigma_m, _MAP_SIGMA_PER_M * apart_m, _MAP_LEAST_SIGMA_M)
         offer = UncertainPose(T, about(there, np.repeat([_MAP_TURN_SIGMA, sigma_m], 3)))
         return offer if T[2, 2] > _MAP_LEVEL_COSINE and sigma_m**2 < LOST_M2 and offer.is_sound() else None
+
+    def _is_refuted(self, slot: int, theirs: Array, T: Array, covariance: Array) -> bool:
+        """Whether teammates put a drone elsewhere, which this one has identified and hardly seen since."""
+        extrinsics = self._extrinsics
+        if not 0 < extrinsics.support[slot] < _SURE_SUPPORT:
+            return False
+        there = lie.transform(T, theirs)
+        H, gap = point_jacobian(there), there - lie.transform(extrinsics.T[slot], theirs)
+        sigma_m = np.sqrt(np.trace(H @ (covariance + extrinsics.covariances[slot]) @ H.T))
+        return bool(np.linalg.norm(gap) > max(_REFUTING_M, _MAP_GATE * sigma_m))
 
     def _is_better(self, slot: int, theirs: Array, T: Array, covariance: Array) -> bool:
         """Whether an offer is clearly surer of where the teammate is now."""

@@ -15,7 +15,7 @@ from d2swarm_lio.swarm.detections import WIDEST_SIGMA_M, Detections, DroneShape,
 from d2swarm_lio.swarm.extrinsics import LOST_M2, Extrinsics, Observations
 from d2swarm_lio.swarm.matching import FEWEST_DETECTIONS, LEAST_EXCITATION_M, excitation_m, match_trajectory
 from d2swarm_lio.swarm.team import SLOTS, Team
-from d2swarm_lio.swarm.trackers import Trackers
+from d2swarm_lio.swarm.trackers import NO_CANDIDATE, Trackers
 
 _RECENT_S = 1.0
 _OLDEST_PASSIVE_S, _SUREST_DETECTION_M = 0.5, 0.01
@@ -23,6 +23,7 @@ _RANDOM_WALK_M2_PER_S = 0.002**2  # keeps an extrinsic from settling on the bias
 _MOST_MISSES = 30  # after so many scans in a row whose observations all disagree, an extrinsic is wrong
 _LOST_TURN = 0.3  # rad; an extrinsic that has loosened so far must be found again
 _TRACKERS_PER_SCAN = 2
+_CONFIRMING_DETECTIONS = 10
 _TURN_SIGMA = 2.0  # rad/s², of a teammate since its last state
 _LEAST_VARIANCES = np.diag(np.repeat([0.005, 0.012], 3) ** 2)
 _STEP_S = 0.1
@@ -171,19 +172,28 @@ class Observer:
             self.hops, self._aided_s = hops, self._t
 
     def _identify(self, heard: Array) -> int | None:
-        """Match a few trackers, in turn, against the teammates that are not in sight under their own names."""
-        ready = np.flatnonzero(self._trackers.counts >= FEWEST_DETECTIONS)
+        """Match a few trackers, in turn, against the teammates that are not in sight under their own names.
+
+        Among many drones, two seconds of one path may fit another's by chance. So a match must hold for a second more.
+        """
+        trackers = self._trackers
+        ready = np.flatnonzero(trackers.counts >= np.maximum(trackers.due_counts, FEWEST_DETECTIONS))
         candidates = heard[self._detected_s[heard] < self._t - _RECENT_S]
         for _ in range(min(len(ready), _TRACKERS_PER_SCAN) if len(candidates) else 0):
             self._tracker_turn += 1
             tracker = ready[self._tracker_turn % len(ready)]
-            trajectory = self._trackers.trajectory(tracker)
+            trajectory = trackers.trajectory(tracker)
             excitation = excitation_m(trajectory)
             match = match_trajectory(trajectory, self.team, candidates) if excitation >= LEAST_EXCITATION_M else None
-            if match and self.team.hops[match.slot] != UNAIDED and not self._is_elsewhere(match.slot, excitation):
+            if not match or self.team.hops[match.slot] == UNAIDED or self._is_elsewhere(match.slot, excitation):
+                trackers.candidates[tracker] = NO_CANDIDATE
+            elif trackers.candidates[tracker] != match.slot:
+                trackers.candidates[tracker] = match.slot
+                trackers.due_counts[tracker] = trackers.counts[tracker] + _CONFIRMING_DETECTIONS
+            else:
                 self.calibrate(match.slot, match.T_odom_teammate_odom, match.prior)
                 self.extrinsics.refine(match.observations, self._t)
-                self._trackers.drop(tracker)
+                trackers.drop(tracker)
                 return match.slot
         return None
 

@@ -5,6 +5,7 @@ import numpy as np
 from d2swarm_core.arrays import Array, in_place_kernel, kernel
 from d2swarm_lio.swarm.detections import Detections
 
+NO_CANDIDATE = -1
 _TRACKERS = 128
 _WINDOW = 100  # detections
 _WINDOW_S = 10.0
@@ -19,11 +20,13 @@ _TIME, _POSITION, _VELOCITY, _PP, _PV, _VV = 0, 1, 4, 7, 8, 9
 class Trackers:
     def __init__(self) -> None:
         self.counts = np.zeros(_TRACKERS, np.int64)  # of detections so far; 0 for a free tracker
+        self.candidates = np.full(_TRACKERS, NO_CANDIDATE)  # the slot of the teammate that each has matched once
+        self.due_counts = np.zeros(_TRACKERS, np.int64)  # at which that match is tried again
         self._filters = np.zeros((_TRACKERS, 10))
         self._rings = np.zeros((_TRACKERS, _WINDOW, 5))  # time, position, variance
 
     def follow(self, detections: Detections, t: float) -> None:
-        self.counts[self._filters[:, _TIME] < t - _LOST_S] = 0
+        self.drop(self._filters[:, _TIME] < t - _LOST_S)
         _follow(self._filters, self._rings, self.counts, *detections)
 
     def trajectory(self, tracker: int) -> Detections:
@@ -33,8 +36,8 @@ class Trackers:
         rows = rows[rows[:, 0] > rows[-1, 0] - _WINDOW_S]
         return Detections(rows[:, 0].copy(), rows[:, 1:4].copy(), rows[:, 4].copy())
 
-    def drop(self, tracker: int) -> None:
-        self.counts[tracker] = 0
+    def drop(self, trackers: int | Array) -> None:
+        self.counts[trackers], self.candidates[trackers], self.due_counts[trackers] = 0, NO_CANDIDATE, 0
 
 
 @in_place_kernel
