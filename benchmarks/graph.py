@@ -126,16 +126,19 @@ def many_keyframes():
             super().__init__(flights, listeners={KEYFRAMES: self._sample})
 
         def _sample(self, _):
-            self.samples.append((time.process_time(), sum(len(it.graph.nodes) for it in self.maps.values()) / 2))
+            start_s = time.process_time()
+            for _ in range(20):  # steady work, which is the yardstick of that stretch
+                np.linalg.inv(np.eye(6) + 1)
+            poses = sum(len(it.graph.nodes) for it in self.maps.values()) / 2
+            self.samples.append((start_s, poses, time.process_time() - start_s))
 
     result = Watched([Flight(drone, 10_000) for drone in (1, 2)])
     early, late = (np.array(result.samples[2 * (end - 500) : 2 * end]) for end in (2250, 10_000))
-    early_ms, late_ms = (1e3 * np.diff(samples[:, 0]).mean() for samples in (early, late))
+    early_cpu, late_cpu = (np.diff(samples[:, 0]).mean() / samples[:, 2].mean() - 1 for samples in (early, late))
     return [
         Figure("poses in a drone's graph around 2,000", early[:, 1].mean()),
         Figure("in the last 500 over that", late[:, 1].mean() / early[:, 1].mean(), at_most=1.2),
-        Figure("CPU per keyframe around 2,000", early_ms, "ms"),
-        Figure("the last 500 over that", late_ms / early_ms, at_most=1.2),
+        Figure("CPU per keyframe in the last 500 over that around 2,000", late_cpu / early_cpu, at_most=1.2),
         Figure("final ATE", result.final_ate, "m"),
     ]
 

@@ -32,6 +32,7 @@ class PoseGraph:
             T_pin=np.eye(4),
             pin_weight=np.zeros(6),
             starts_segment=False,
+            may_contract=False,  # its place was found sure enough, when its neighbours were still there to show that
             step_edge=-1,  # the odometry into it
             first_edge=0,  # no earlier edge touches this node or a later one
         )

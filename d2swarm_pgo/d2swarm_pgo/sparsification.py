@@ -31,7 +31,8 @@ def anchors(graph: PoseGraph, end: int, is_needed: Array) -> Array:
     for side in (-1, 0) if len(tied) else ():
         nearest = order[tied[np.clip(np.searchsorted(tied, np.argsort(order)[old]) + side, 0, len(tied) - 1)]]
         is_sure |= _is_near(graph, old, nearest)
-    return np.r_[np.where(is_sure & ~is_needed[old], first, old), np.arange(end, len(nodes))]
+    nodes.may_contract[old] |= is_sure & (first != old)
+    return np.r_[np.where(nodes.may_contract[old] & ~is_needed[old], first, old), np.arange(end, len(nodes))]
 
 
 def contract(graph: PoseGraph, anchors: Array, end: int) -> tuple[Array, Array]:

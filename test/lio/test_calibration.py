@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -5,8 +7,10 @@ from d2swarm_core import lie
 from d2swarm_core.messages.lidar import LidarState
 from d2swarm_lio.swarm.detections import Detections, associate
 from d2swarm_lio.swarm.extrinsics import Extrinsics, Observations, about, point_jacobian
+from d2swarm_lio.swarm.frames import FrameSharing
 from d2swarm_lio.swarm.graph import FrameGraph, edges_of
 from d2swarm_lio.swarm.matching import match_trajectory
+from d2swarm_lio.swarm.observer import Observer
 from d2swarm_lio.swarm.team import Team
 from d2swarm_lio.swarm.trackers import Trackers
 from support import numeric_jacobian
@@ -91,6 +95,44 @@ def test_an_ambiguous_detection_belongs_to_nobody():
     seen = np.array([[0.05, 0, 0], [5, 0.1, 0], [9, 0.1, 0], [9, -0.1, 0], [20, 0, 0], [0, 1, 0]])
     owners, claimed = associate(seen, np.full(6, 0.03**2), np.zeros(6), expected, 0 * expected, covariances)
     assert owners.tolist() == [0, -1, -1, -1, -1, -1] and claimed.tolist() == [True] * 4 + [False] * 2
+
+
+def test_a_detection_a_metre_from_a_vaguely_known_teammate_is_not_taken_for_it():
+    expected, covariances = np.zeros((1, 3)), 0.34**2 * np.eye(3)[None]
+    for distance_m, owner in ((0.5, 0), (1.1, -1)):
+        seen = np.array([[distance_m, 0.0, 0.0]])
+        assert associate(seen, np.full(1, 0.03**2), np.zeros(1), expected, 0 * expected, covariances)[0] == [owner]
+
+
+def observer_of(*paths):
+    observer = Observer(1, SimpleNamespace(state=SimpleNamespace(t_ns=0), drift_m2=0.0))
+    observer.team = team_flying(*paths)
+    return observer
+
+
+@pytest.mark.parametrize("turns_off_s", [2.2, np.inf])
+def test_a_stranger_that_flies_like_a_teammate_for_two_seconds_is_not_identified(turns_off_s):
+    observer, identified = observer_of(circle), []
+    seen = detected(lambda t: circle(t) + np.maximum(t - turns_off_s, 0)[:, None] ** 2 * (0, 0, 1.0))
+    assert match_trajectory(seen.where(TIMES < 2.2), observer.team, np.arange(1)) is not None
+    for k, observer._t in enumerate(TIMES[:45]):
+        observer._trackers.follow(seen.where(np.array([k])), observer._t)
+        identified.append(observer._identify(np.arange(1)))
+    assert (0 in identified) == (turns_off_s == np.inf)
+
+
+@pytest.mark.parametrize(("support", "is_corrected"), [(30, True), (200, False)])
+def test_a_teammate_that_was_hardly_seen_is_put_where_the_others_agree_that_it_is(support, is_corrected):
+    observer, sigmas = observer_of(circle, circle, circle), 0.01 * np.eye(6)
+    frames, wrong = FrameSharing(1, 1, observer), lie.pose(np.eye(3), np.array([15.0, 0, 0]))
+    for slot, T in enumerate((wrong, np.eye(4), np.eye(4))):
+        observer.calibrate(slot, T, sigmas**2)
+        observer.extrinsics.support[slot] = 200 if slot else support
+    for drone in (3, 4):
+        (frames._graph.edges[(drone, 1), (2, 1)],) = edges_of(np.eye(4)[None], sigmas[None])
+    for t in (4.0, 5.5):
+        frames.calibrate_unobserved(np.zeros(3), t)
+    assert observer.extrinsics.known[0] and (np.linalg.norm(observer.extrinsics.T[0, :3, 3]) < 0.1) == is_corrected
 
 
 def test_point_jacobian_against_finite_differences():
