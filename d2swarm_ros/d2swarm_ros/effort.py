@@ -2,7 +2,7 @@
 
 from d2swarm_core.messages.effort import LEAST_SHARE, Effort
 
-_BEHIND_FRAMES = 3  # the first frame is dropped at eight
+BEHIND_FRAMES = 3  # the first frame is dropped at eight
 _CUT, _CUT_AFTER_S = 0.7, 0.2  # one slow frame, such as the estimator's start, is made up sooner
 _RAISE, _RAISE_AFTER_S = 1.2, 3.0
 
@@ -16,7 +16,7 @@ class EffortControl:
 
     def update(self, backlog: int, now_s: float) -> Effort | None:
         """The new effort, if it has changed."""
-        if (backlog >= _BEHIND_FRAMES) != self._is_behind:
+        if (backlog >= BEHIND_FRAMES) != self._is_behind:
             self._is_behind, self._since_s = not self._is_behind, now_s
         factor, after_s = (_CUT, _CUT_AFTER_S) if self._is_behind else (_RAISE, _RAISE_AFTER_S)
         share = min(max(self.share * factor, LEAST_SHARE), 1.0)

@@ -81,7 +81,7 @@ class StandardOutputs:
 
     def _forget(self) -> None:
         self._trajectory: Trajectory | None = None
-        self._images: Images | None = None
+        self._tracks: Tracks | None = None
         self._keyframes: dict[int, Array] = {}
 
     def _stop(self, listeners: list[Listener]) -> None:
@@ -131,15 +131,16 @@ class StandardOutputs:
         head = standard.header(surface.t_ns, "map")
         self._dense_cloud.publish(standard.cloud(head, surface.points, ("x", "y", "z", "intensity")))
 
-    def _on_images(self, images: Images) -> None:
-        self._images = images
-
     def _on_tracks(self, tracks: Tracks) -> None:
-        """The keyframe's images side by side, with a green dot on each feature."""
-        if self._images is None or self._images.t_ns != tracks.t_ns:
+        if tracks.is_keyframe:
+            self._tracks = tracks
+
+    def _on_images(self, images: Images) -> None:
+        """The keyframe's images side by side, with a green dot on each feature. They follow its tracks."""
+        if (tracks := self._tracks) is None or tracks.t_ns != images.t_ns:
             return
         height, panels = max(camera.height for camera in self._rig.cameras), []
-        for index, (camera, grey) in enumerate(zip(self._rig.cameras, self._images.images, strict=True)):
+        for index, (camera, grey) in enumerate(zip(self._rig.cameras, images.images, strict=True)):
             panel, dots = np.zeros((height, camera.width, 3), np.uint8), np.zeros((height, camera.width), np.uint8)
             panel[: camera.height] = 0 if grey is None else grey[..., None]
             x, y = np.rint(camera.lens.project(tracks.bearings[tracks.cameras == index])).astype(int).T

@@ -17,7 +17,7 @@ from d2swarm_core.messages.nodes import FINISH_REQUESTS, FRAMES_DONE, SETUP, Fin
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
 from d2swarm_core.messages.radio import NEIGHBOURS, PACKETS
 from d2swarm_core.messages.refinement import CAMERA_REFINEMENT
-from d2swarm_core.messages.sensors import IMAGES, IMU, KEYFRAME_IMAGES, SCANS
+from d2swarm_core.messages.sensors import IMAGES, IMU, SCANS
 from d2swarm_core.messages.status import EVENTS, Level
 from d2swarm_core.messages.teammates import MAP_FRAME, TEAMMATE_POSES
 from d2swarm_core.messages.tracks import TRACKS
@@ -35,7 +35,7 @@ Builder = Callable[[Rig], Component]
 _TICK_NS = NS_PER_S // 20
 _TICK_WAITS_NS = _TICK_NS * 9 // 10
 # Each only prepares for a frame or a keyframe, and so is handled along with that, or with the next tick.
-_NOT_WAKING = (IMU, KEYFRAME_IMAGES, ODOMETRY, HEALTH, CAMERA_REFINEMENT, TEAMMATE_POSES, MAP_FRAME, NEIGHBOURS)
+_NOT_WAKING = (IMU, ODOMETRY, HEALTH, CAMERA_REFINEMENT, TEAMMATE_POSES, MAP_FRAME, NEIGHBOURS)
 STARTING = threading.RLock()  # nodes in one process start in turn: libraries cannot be imported side by side
 
 

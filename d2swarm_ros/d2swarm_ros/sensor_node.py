@@ -26,6 +26,7 @@ from d2swarm_io.streams.imu_messages import PX4_TYPE, Sample
 from d2swarm_io.streams.reader import sensors_by_topic
 from d2swarm_io.streams.selection import sensor_kind
 from d2swarm_ros import silence, standard, wire
+from d2swarm_ros.effort import BEHIND_FRAMES
 from d2swarm_ros.host import Host, Listener
 from d2swarm_ros.part_node import Builder, PartNode
 from d2swarm_ros.sensor_search import RELAYED_IMU, SensorSearch, listen_to_sensor, matching_qos
@@ -79,15 +80,17 @@ class SensorNode(PartNode):
         for message in messages:
             self.host.guarded(self._pass_on, _TOPICS[type(message)], message)
         self.adapt_effort(self._queue.backlog)
+        examines = bool(self._input and self._input.has_unexamined(is_busy=self._queue.backlog >= BEHIND_FRAMES))
         if self._input and not messages:
-            self.host.guarded(self._input.examine, self._queue.backlog > 1)
+            if examines:
+                self.host.guarded(self._input.examine)
             self._follow_input(self._input)
         for topic in self._imu_topics():  # waking for each sample would cost as much as tracking
             is_learning = len(self._stamp_leads_ns) < _CLOCK_SAMPLES
             self._sensors[topic].wakes = self._queue.has_frames or is_learning or self._is_relay_heard()
         self._frames_done.wakes = self._queue.has_frames
         rest_s = super().work()
-        return 0.0 if messages else rest_s
+        return 0.0 if messages or examines else rest_s
 
     def each_second(self) -> None:
         if self._input:

@@ -70,7 +70,10 @@ def _thumbnail(image):
 
 
 def _tokens(image):
-    return [image[0, 0].reshape(16, 14, 22, 14).transpose(0, 2, 1, 3).reshape(1, 352, 196) + np.float32(0.01)]
+    """Like a network's, they see beyond their patch, and bear a shift of some pixels."""
+    small = cv2.GaussianBlur(cv2.resize(image[0, 0], (22, 16), interpolation=cv2.INTER_AREA), (3, 3), 0)
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(small - small.mean(), 4), (9, 9))
+    return [windows.reshape(1, 352, 81) + np.float32(0.01)]
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ def main():
 
     host = Host(start_node("troubled"))
     imu = host.node.create_publisher(Imu, "/imu", wire.best_effort(10))
-    host.node.create_subscription(Imu, "/imu", print, 10)
+    host.node.create_subscription(Imu, "/imu", lambda _: None, 10)
     host.advertise(PACKETS)
     print("publishing", flush=True)
     for n in itertools.count():

@@ -22,7 +22,7 @@ from d2swarm_io.streams.selection import SensorTopics
 
 _RENEWAL_NS = 120 * NS_PER_S  # an examination that is not settled starts anew, as it holds all samples
 _IMU_ARRIVALS = 2000
-_DEFERRED_FRAMES = 20
+_DEFERRED_FRAMES = 10
 
 Checked = Sample | Images | Scan
 
@@ -82,15 +82,16 @@ class LiveInput:
         self._unexamined += checked if self.examination else []
         return checked
 
-    def examine(self, is_busy: bool = False) -> None:
-        """Check what has passed. A frame takes some milliseconds, so in flight a call takes only the next one.
+    def has_unexamined(self, is_busy: bool = False) -> bool:
+        """While odometry `is_busy`, some frames are left to wait."""
+        frames = len(self._frame_rows())
+        return frames > _DEFERRED_FRAMES * is_busy if frames else len(self._unexamined) >= 200
 
-        While odometry `is_busy`, some frames are left to wait.
-        """
-        frames = [k for k, each in enumerate(self._unexamined) if not isinstance(each, tuple)]
-        is_due = len(frames) > _DEFERRED_FRAMES * is_busy or (not frames and len(self._unexamined) >= 200)
-        if not (self.examination and is_due):
+    def examine(self) -> None:
+        """Check what has passed. A frame takes some milliseconds, so in flight a call takes only the next one."""
+        if not (self.examination and self.has_unexamined()):
             return
+        frames = self._frame_rows()
         count = frames[1] if len(frames) > 1 and not self._is_thorough else len(self._unexamined)
         examination, messages, self._unexamined = self.examination, self._unexamined[:count], self._unexamined[count:]
         if samples := [each for each in messages if isinstance(each, tuple)]:
@@ -109,6 +110,9 @@ class LiveInput:
         """What was found or assumed since the last call."""
         news, self._news = self._news, []
         return news
+
+    def _frame_rows(self) -> list[int]:
+        return [row for row, each in enumerate(self._unexamined) if not isinstance(each, tuple)]
 
     def _begin_examination(self) -> None:
         is_thorough = self._is_thorough
@@ -136,7 +140,7 @@ class LiveInput:
         elif self._fatal:
             self._begin_examination()
         else:
-            self.examination = None
+            self.examination, self._unexamined = None, []
 
     def _guarded(self, raw: Raw) -> list[Checked]:
         if raw.sensor == IMU:
