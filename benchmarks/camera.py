@@ -9,11 +9,12 @@ from harness import DATA, Figure, case, health_figures, named_set, run
 def clip():
     """One drone on 30 s of EuRoC MH_01, real."""
     result = run(named_set("clip"))
+    costs = [result.yardsticks(), *(run(named_set("clip"), "--seed", seed).yardsticks() for seed in range(1, 5))]
     return [
         Figure("ATE", result.mean_ate, "m", at_most=0.004),
         *health_figures(result),
         Figure("first pose after", result.first_pose_s, "s", at_most=1),
-        Figure("CPU per frame", result.yardsticks(), "yardsticks", at_most=0.6),
+        Figure("CPU per frame, the median of five runs", np.median(costs), "yardsticks", at_most=0.6),
     ]
 
 

@@ -19,7 +19,7 @@ class Lens(ABC):
     def project(self, bearings: Array) -> Array:
         """Pixels (n, 2) of directions (n, 3) of any length; NaN where the lens has no image."""
         with np.errstate(all="ignore"):
-            return self._to_plane(np.ascontiguousarray(bearings, float)) * (self.fx, self.fy) + (self.cx, self.cy)
+            return self._to_plane(np.require(bearings, float, "CW")) * (self.fx, self.fy) + (self.cx, self.cy)
 
     def unproject(self, pixels: Array) -> Array:
         """Unit bearings (n, 3) of pixels (n, 2); NaN where no ray lands."""
@@ -58,11 +58,10 @@ class RadialTangential(Lens):
     k6: float = 0.0
 
     def _to_plane(self, bearings: Array) -> Array:
-        depth = np.where(bearings[:, 2:] > 0, bearings[:, 2:], np.nan)
-        return _distort(bearings[:, :2] / depth, self._coefficients)
+        return _distort(_pinhole_points(bearings), self._coefficients)
 
     def _from_plane(self, points: Array) -> Array:
-        return normalised(np.column_stack([_undistort(points, self._coefficients), np.ones(len(points))]))
+        return _pinhole_bearings(_undistort(points, self._coefficients))
 
     @cached_property
     def _coefficients(self) -> Array:
@@ -191,6 +190,24 @@ def _distortion(k1: float, k2: float, p1: float, p2: float, k3: float, k4: float
     distorted = radii * (1 + s * (k1 + s * (k2 + s * k3))) / (1 + s * (k4 + s * (k5 + s * k6)))
     rising = np.logical_and.accumulate(np.diff(distorted) > 0)
     return np.array([k1, k2, p1, p2, k3, k4, k5, k6, s[:-1][rising].max(initial=0.0)], float)
+
+
+@kernel
+def _pinhole_points(bearings: Array) -> Array:
+    points = np.empty((len(bearings), 2))
+    for n in range(len(bearings)):
+        depth = bearings[n, 2] if bearings[n, 2] > 0 else np.nan
+        points[n, 0], points[n, 1] = bearings[n, 0] / depth, bearings[n, 1] / depth
+    return points
+
+
+@kernel
+def _pinhole_bearings(points: Array) -> Array:
+    bearings = np.empty((len(points), 3))
+    for n in range(len(points)):
+        z = 1 / np.sqrt(points[n, 0] ** 2 + points[n, 1] ** 2 + 1)
+        bearings[n, 0], bearings[n, 1], bearings[n, 2] = z * points[n, 0], z * points[n, 1], z
+    return bearings
 
 
 @kernel

@@ -63,14 +63,17 @@ def _shapes(before: Array, after: Array) -> tuple[Array, Array]:
 
 
 def inverted(shapes: Array) -> Array:
-    a, b, c, d = shapes[:, 0, 0], shapes[:, 0, 1], shapes[:, 1, 0], shapes[:, 1, 1]
-    inverses, scale = np.empty((len(shapes), 2, 2)), 1 / (a * d - b * c)
-    inverses[:, 0, 0], inverses[:, 0, 1], inverses[:, 1, 0], inverses[:, 1, 1] = (
-        d * scale,
-        -b * scale,
-        -c * scale,
-        a * scale,
-    )
+    return _inverted(np.ascontiguousarray(shapes))
+
+
+@kernel
+def _inverted(shapes: Array) -> Array:
+    inverses = np.empty(shapes.shape)
+    for n in range(len(shapes)):
+        a, b, c, d = shapes[n, 0, 0], shapes[n, 0, 1], shapes[n, 1, 0], shapes[n, 1, 1]
+        scale = 1 / (a * d - b * c)
+        inverses[n, 0, 0], inverses[n, 0, 1] = d * scale, -b * scale
+        inverses[n, 1, 0], inverses[n, 1, 1] = -c * scale, a * scale
     return inverses
 
 

@@ -91,6 +91,14 @@ def align(image: Array, templates: Array, rows: Array, warps: Array) -> Array:
 
 def distortion(warps: Array) -> Array:
     """The largest factor by which each warp stretches or shrinks its patch in any direction."""
-    a, b, c, d = warps[:, 0, 0], warps[:, 0, 1], warps[:, 1, 0], warps[:, 1, 1]
-    scale, shear = np.hypot(a + d, c - b) / 2, np.hypot(a - d, c + b) / 2
-    return np.maximum(scale + shear, 1 / np.maximum(scale - shear, 1e-6))
+    return _distortion(np.ascontiguousarray(warps))
+
+
+@kernel
+def _distortion(warps: Array) -> Array:
+    factors = np.empty(len(warps))
+    for n in range(len(warps)):
+        a, b, c, d = warps[n, 0, 0], warps[n, 0, 1], warps[n, 1, 0], warps[n, 1, 1]
+        scale, shear = math.sqrt((a + d) ** 2 + (c - b) ** 2) / 2, math.sqrt((a - d) ** 2 + (c + b) ** 2) / 2
+        factors[n] = max(scale + shear, 1 / max(scale - shear, 1e-6)) if math.isfinite(scale + shear) else np.inf
+    return factors
