@@ -6,7 +6,7 @@ NAME = "d2swarm_core"
 
 setup(
     name=NAME,
-    version="0.1.0",
+    version="0.2.0",
     packages=find_packages(),
     package_data={"d2swarm_core.messages": ["definitions/*.msg"]},
     data_files=[

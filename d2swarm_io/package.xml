@@ -1,7 +1,7 @@
 <?xml version="1.0"?>
 <package format="3">
   <name>d2swarm_io</name>
-  <version>0.1.0</version>
+  <version>0.2.0</version>
   <description>All that is read or stored: calibrations, recordings, sensor streams, run folders, maps and graph files</description>
   <maintainer email="d2swarm@example.org">The d2swarm project</maintainer>
   <license>Apache-2.0</license>

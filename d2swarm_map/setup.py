@@ -6,7 +6,7 @@ NAME = "d2swarm_map"
 
 setup(
     name=NAME,
-    version="0.1.0",
+    version="0.2.0",
     packages=find_packages(),
     entry_points={"console_scripts": ["map_node = d2swarm_map.node:dense", "packets_node = d2swarm_map.node:packets"]},
     data_files=[

@@ -6,7 +6,7 @@ NAME = "d2swarm_tools"
 
 setup(
     name=NAME,
-    version="0.1.0",
+    version="0.2.0",
     packages=find_packages(),
     package_data={
         "d2swarm": ["py.typed"],

@@ -1,4 +1,7 @@
-"""What a release has promised. 0.1.0 wrote the files here, from its simulator: add to them, but never edit them."""
+"""What the releases have promised. Add to the files here, but never edit them.
+
+They come from the simulator. Release 0.1 wrote them, but for the LiDAR's map and those named for 0.2.
+"""
 
 import dataclasses
 import inspect
@@ -46,14 +49,16 @@ def test_every_released_name_is_still_there():
     assert set((_HERE / "interface.txt").read_text("utf-8").splitlines()) - set(interface()) == set()
 
 
-def test_a_file_with_every_released_setting_loads():
-    assert load_settings(_HERE / "settings_1.yaml", ()).comm.mode == "compact"
+@pytest.mark.parametrize("name", ["settings_1.yaml", "settings_1_of_0.2.yaml"])
+def test_a_file_with_every_released_setting_loads(name):
+    assert load_settings(_HERE / name, ()).comm.mode == "compact"
 
 
-def test_a_run_folder_of_format_1_opens_whole(tmp_path):
-    folder = shutil.copytree(_HERE / "run_1", tmp_path / "run")
+@pytest.mark.parametrize(("name", "health"), [("run_1", []), ("run_1_of_0.2", [(1000_600_000_000, "good", "")])])
+def test_a_run_folder_of_format_1_opens_whole(name, health, tmp_path):
+    folder = shutil.copytree(_HERE / name, tmp_path / "run")
     drones = d2swarm.load_run(folder)
-    assert list(drones) == [1, 2] and drones[1].summary["frames"] == 60
+    assert list(drones) == [1, 2] and drones[1].summary["frames"] == 60 and list(drones[1].health) == health
     for file, trajectory in (
         ("uav1/odometry.tum", drones[1].odometry),
         ("uav2/final.tum", drones[2].final),
