@@ -109,11 +109,15 @@ def incurable_faults():
 @case
 def rough_peer():
     """Spectacular AI (closed C++) on rough, rendered. Its CPU includes decoding its input, and ours does not."""
-    ours, (theirs, cpu) = run(named_set("rough"), "--solo"), _peer(tuple(named_set("rough")))
+    rows = []
+    for recording in named_set("rough"):  # by turns, and each alone on the computer
+        ours, ((ate_m,), theirs) = run([recording], "--solo").yardsticks(), _peer((recording,))
+        rows.append((ate_m, theirs, ours))
+    ate_m, theirs, ours = map(statistics.fmean, zip(*rows, strict=True))
     return [
-        Figure("its mean ATE", statistics.fmean(theirs), "m"),
-        Figure("its CPU per frame", cpu, "yardsticks"),
-        Figure("our CPU over its", ours.yardsticks() / cpu, at_most=0.6),
+        Figure("its mean ATE", ate_m, "m"),
+        Figure("its CPU per frame", theirs, "yardsticks"),
+        Figure("our CPU over its", ours / theirs, at_most=0.6),
     ]
 
 
