@@ -19,7 +19,7 @@ class Lens(ABC):
     def project(self, bearings: Array) -> Array:
         """Pixels (n, 2) of directions (n, 3) of any length; NaN where the lens has no image."""
         with np.errstate(all="ignore"):
-            return self._to_plane(np.require(bearings, float, "CW")) * (self.fx, self.fy) + (self.cx, self.cy)
+            return self._to_plane(np.require(bearings, float, ["C", "W"])) * (self.fx, self.fy) + (self.cx, self.cy)
 
     def unproject(self, pixels: Array) -> Array:
         """Unit bearings (n, 3) of pixels (n, 2); NaN where no ray lands."""
