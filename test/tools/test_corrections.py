@@ -13,11 +13,14 @@ from d2swarm_core.messages.health import HealthState
 from d2swarm_core.messages.sensors import Images, ImuSamples, Scan
 from d2swarm_core.settings import Settings
 from d2swarm_core.settings.inputs import InputSettings
-from d2swarm_io.calibration import save_calibration
+from d2swarm_io.calibration import Calibration, save_calibration
+from d2swarm_io.checks.gyro_fit import GyroFit
 from d2swarm_io.checks.live import LiveInput
+from d2swarm_io.checks.mounting import MountingCheck
 from d2swarm_io.checks.recorded import check_recording
 from d2swarm_io.recordings import open_recording
 from d2swarm_io.streams.point_times import sweep_shares
+from d2swarm_sim.camera_drone import stereo_rig
 from d2swarm_tools.replay.recorded import replay_recordings
 from rewrites import difference, made_up_clip, of_type, opened, write_folder
 from ros_messages import NS, Messages
@@ -182,3 +185,12 @@ def test_ground_truth_is_found_beside_a_bag_that_has_lost_its_metadata(tmp_path)
     (bag / "metadata.yaml").unlink()
     (tmp_path / "groundtruth.tum").write_text("1 0 0 0 0 0 0 1\n2 1 0 0 0 0 0 1\n")
     assert opened(bag).ground_truth()[1][1, 0, 3] == 1
+
+
+@pytest.mark.parametrize(
+    ("scale", "misfit", "is_refused"), [(0.68, 0.35, False), (0.68, 0.1, True), (1.4, 0.1, True), (2.0, 0.39, True)]
+)
+def test_a_poor_fit_does_not_condemn_the_gyros_scale(scale, misfit, is_refused):
+    check = MountingCheck(Calibration(stereo_rig()), (0,), [])
+    fit = GyroFit(np.eye(3), 0.0, scale, np.zeros(3), misfit, 1.0, 1e-4 * np.eye(3), 0.001)
+    assert [finding.kind for finding in check._gyro_findings(fit)] == ["gyro scale"] * is_refused

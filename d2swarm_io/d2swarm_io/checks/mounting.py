@@ -17,7 +17,7 @@ from d2swarm_io.streams.faults import PERMANENT
 
 # Seconds of turning: for a first judgement, for one that is not precise, and for giving up.
 _LEAST_S, _ENOUGH_S, _MOST_S = 1.4, 7.0, 25.0
-_WORST_MISFIT = 0.4
+_WORST_MISFIT, _WORST_SCALE = 0.4, 1.33
 _ANGLE_TOLERANCE_DEG, _OFFSET_TOLERANCE_S = 2.5, 0.012
 _REFINED_DEG, _REFINED_S = 5.0, 0.03  # up to these, starting anew in flight would do more harm than the error
 _PRECISE_DEG, _USABLE_DEG = 0.5, 3.0  # standard deviations
@@ -93,7 +93,8 @@ class MountingCheck:
         diagnosis.findings += findings if is_sure or self.is_settled else []
 
     def _gyro_findings(self, fit: GyroFit) -> list[Finding]:
-        if not 0.75 < fit.scale < 1.33:
+        # A camera that takes some of its travel for a turn fits poorly, and its scale is then as far off.
+        if abs(np.log(fit.scale)) > max(np.log(_WORST_SCALE), 1.5 * fit.misfit):
             text = f"The gyro turns {fit.scale:.3g} times as far as {self.name}."
             lens = ", and the focal length: images of another size may be cropped" if self._cameras else ""
             fix = "Set inputs.gyro_unit=deg/s." if 45 < fit.scale < 70 else f"Check the gyro's unit and range{lens}."
