@@ -11,7 +11,7 @@ import numpy as np
 from d2swarm_core import lie
 from d2swarm_core.arrays import Array
 from d2swarm_pgo import noise
-from d2swarm_pgo.geometry import axis_variances, carried, fit_frames, perturbed, progress, twists
+from d2swarm_pgo.geometry import axis_variances, carried, edge_chi2, fit_frames, perturbed, progress, twists
 from d2swarm_pgo.graph import RIGID, PoseGraph
 from d2swarm_pgo.merging import frames_and_maps
 from d2swarm_pgo.selection import select
@@ -192,8 +192,7 @@ class _CoarseGraph:
         return graph.nodes.T
 
     def chi2(self, T: Array) -> Array:
-        errors = twists(lie.inverse(T[self._a] @ self._edges.T_a_b) @ T[self._b])
-        return np.einsum("ni,nij,nj->n", errors, np.linalg.inv(self._covariances), errors)
+        return edge_chi2(T[self._a], T[self._b], self._edges.T_a_b, np.linalg.inv(self._covariances))
 
     def select(self, T: Array, accepted: Array, slipped: Array, is_first: bool) -> tuple[Array, Array]:
         """Linearised at T, each node's error is a random walk along its segment, which the edges measure.

@@ -66,6 +66,12 @@ def progress(drift: Array) -> Array:
     return np.trace(drift[..., :3, :3], axis1=-2, axis2=-1)
 
 
+def edge_chi2(T_a: Array, T_b: Array, T_a_b: Array, information: Array) -> Array:
+    """Of a stack of edges, with their ends at these poses."""
+    errors = twists(lie.inverse(T_a @ T_a_b) @ T_b)
+    return np.einsum("ni,nij,nj->n", errors, information, errors)
+
+
 def axis_variances(covariance: Array) -> Array:
     """The mean of the diagonal, for rotation and for position."""
     return np.diagonal(covariance, axis1=-2, axis2=-1).reshape(*covariance.shape[:-2], 2, 3).mean(-1)

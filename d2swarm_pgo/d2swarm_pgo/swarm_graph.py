@@ -10,7 +10,7 @@ from d2swarm_pgo import sparsification
 from d2swarm_pgo.clusters import Clusters
 from d2swarm_pgo.coarse import NO_COARSE_MAP, NO_EDGE, CoarseEdges, CoarseMap
 from d2swarm_pgo.flight import Flight
-from d2swarm_pgo.geometry import axis_variances, carried, progress, twists
+from d2swarm_pgo.geometry import axis_variances, carried, edge_chi2, progress
 from d2swarm_pgo.graph import ODOMETRY, RIGID
 from d2swarm_pgo.link import POSES
 from d2swarm_pgo.sharing import Sharing
@@ -152,8 +152,8 @@ class SwarmGraph(Sharing):
         chosen = chosen[nodes.map_id[edges.a[chosen]] == nodes.map_id[edges.b[chosen]]]
         if not len(chosen):
             return chosen
-        errors = twists(lie.inverse(nodes.T[edges.a[chosen]] @ edges.T_a_b[chosen]) @ nodes.T[edges.b[chosen]])
-        return chosen[np.einsum("ni,nij,nj->n", errors, edges.information[chosen], errors) < _CONFIRMING_CHI2]
+        T_a, T_b = nodes.T[edges.a[chosen]], nodes.T[edges.b[chosen]]
+        return chosen[edge_chi2(T_a, T_b, edges.T_a_b[chosen], edges.information[chosen]) < _CONFIRMING_CHI2]
 
     def sparsify(self, end: int) -> None:
         """Contract the nodes before `end` that repeat a place."""

@@ -11,7 +11,7 @@ from d2swarm_core.messages.lidar import LidarFrames
 from d2swarm_core.messages.odometry import Keyframe
 from d2swarm_core.messages.teammates import MapFrame
 from d2swarm_estimation.alignment import UncertainPose
-from d2swarm_lio.swarm.extrinsics import LOST_M2, about, point_jacobian
+from d2swarm_lio.swarm.extrinsics import LOST_M2, about
 from d2swarm_lio.swarm.graph import Edge, FrameGraph, edges_of
 from d2swarm_lio.swarm.observer import Observer
 from d2swarm_lio.swarm.team import SLOTS
@@ -188,12 +188,11 @@ class FrameSharing:
         if not 0 < extrinsics.support[slot] < _SURE_SUPPORT:
             return False
         there = lie.transform(T, theirs)
-        H, gap = point_jacobian(there), there - lie.transform(extrinsics.T[slot], theirs)
-        sigma_m = np.sqrt(np.trace(H @ (covariance + extrinsics.covariances[slot]) @ H.T))
-        return bool(np.linalg.norm(gap) > max(_REFUTING_M, _MAP_GATE * sigma_m))
+        sigma_m = np.sqrt(UncertainPose(T, covariance + extrinsics.covariances[slot]).position_variance(there))
+        return math.dist(there, lie.transform(extrinsics.T[slot], theirs)) > max(_REFUTING_M, _MAP_GATE * sigma_m)
 
     def _is_better(self, slot: int, theirs: Array, T: Array, covariance: Array) -> bool:
         """Whether an offer is clearly surer of where the teammate is now."""
-        H = point_jacobian(lie.transform(T, theirs))
-        is_known, present = self._extrinsics.known[slot], self._extrinsics.covariances[slot]
-        return bool(0 < np.trace(H @ covariance @ H.T) < (np.trace(H @ present @ H.T) / 2 if is_known else LOST_M2))
+        there, present = lie.transform(T, theirs), UncertainPose(T, self._extrinsics.covariances[slot])
+        most_m2 = present.position_variance(there) / 2 if self._extrinsics.known[slot] else LOST_M2
+        return 0 < UncertainPose(T, covariance).position_variance(there) < most_m2
