@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from d2swarm_core.arrays import Array, kernel, normalised
+from d2swarm_core.arrays import Array, in_place_kernel, kernel, normalised
 
 
 @dataclass(frozen=True)
@@ -16,15 +16,13 @@ class Lens(ABC):
     cx: float
     cy: float
 
+    @abstractmethod
     def project(self, bearings: Array) -> Array:
         """Pixels (n, 2) of directions (n, 3) of any length; NaN where the lens has no image."""
-        with np.errstate(all="ignore"):
-            return self._to_plane(np.require(bearings, float, ["C", "W"])) * (self.fx, self.fy) + (self.cx, self.cy)
 
+    @abstractmethod
     def unproject(self, pixels: Array) -> Array:
         """Unit bearings (n, 3) of pixels (n, 2); NaN where no ray lands."""
-        with np.errstate(all="ignore"):
-            return self._from_plane(np.ascontiguousarray((pixels - np.array([self.cx, self.cy])) / (self.fx, self.fy)))
 
     @property
     def pixels_per_radian(self) -> float:
@@ -36,6 +34,19 @@ class Lens(ABC):
         zoom, right, down = step.tolist()
         centre = {"cx": self.cx + right * self.fx, "cy": self.cy + down * self.fy}
         return replace(self, fx=self.fx * (1 + zoom), fy=self.fy * (1 + zoom), **centre)
+
+
+@dataclass(frozen=True)
+class _PlaneLens(Lens):
+    """Given by its way to a plane at unit focal length, and back."""
+
+    def project(self, bearings: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self._to_plane(_rows(bearings)) * (self.fx, self.fy) + (self.cx, self.cy)
+
+    def unproject(self, pixels: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self._from_plane((pixels - np.array([self.cx, self.cy])) / (self.fx, self.fy))
 
     @abstractmethod
     def _to_plane(self, bearings: Array) -> Array: ...
@@ -57,19 +68,19 @@ class RadialTangential(Lens):
     k5: float = 0.0
     k6: float = 0.0
 
-    def _to_plane(self, bearings: Array) -> Array:
-        return _distort(_pinhole_points(bearings), self._coefficients)
+    def project(self, bearings: Array) -> Array:
+        return _distort(_rows(bearings), self._coefficients)
 
-    def _from_plane(self, points: Array) -> Array:
-        return _pinhole_bearings(_undistort(points, self._coefficients))
+    def unproject(self, pixels: Array) -> Array:
+        return _undistort(_rows(pixels), self._coefficients)
 
     @cached_property
     def _coefficients(self) -> Array:
-        return _distortion(self.k1, self.k2, self.p1, self.p2, self.k3, self.k4, self.k5, self.k6)
+        return _coefficients(self, self.k1, self.k2, self.p1, self.p2, self.k3, self.k4, self.k5, self.k6)
 
 
 @dataclass(frozen=True)
-class Equidistant(Lens):
+class Equidistant(_PlaneLens):
     """Kannala-Brandt with four coefficients. It holds past 180°."""
 
     k1: float = 0.0
@@ -117,23 +128,30 @@ class Unified(Lens):
     p1: float = 0.0
     p2: float = 0.0
 
-    def _to_plane(self, bearings: Array) -> Array:
-        unit = normalised(bearings)
+    def project(self, bearings: Array) -> Array:
+        with np.errstate(all="ignore"):
+            rays = normalised(_rows(bearings))
         horizon = -self.xi if self.xi <= 1 else -1 / self.xi
-        return _distort(
-            unit[:, :2] / np.where(unit[:, 2:] > horizon, unit[:, 2:] + self.xi, np.nan), self._coefficients
-        )
+        rays[:, 2] = np.where(rays[:, 2] > horizon, rays[:, 2] + self.xi, np.nan)
+        return _distort(rays, self._coefficients)
 
-    def _from_plane(self, points: Array) -> Array:
-        return _onto_sphere(np.column_stack([_undistort(points, self._coefficients), np.ones(len(points))]), self.xi)
+    def unproject(self, pixels: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return _onto_sphere(_undistort(_rows(pixels), self._coefficients), self.xi)
 
     @cached_property
     def _coefficients(self) -> Array:
-        return _distortion(self.k1, self.k2, self.p1, self.p2, 0.0, 0.0, 0.0, 0.0)
+        return _coefficients(self, self.k1, self.k2, self.p1, self.p2, 0.0, 0.0, 0.0, 0.0)
+
+
+def _rows(values: Array) -> Array:
+    """In the one layout that the kernels are compiled for."""
+    rows = np.ascontiguousarray(values, float)
+    return rows if rows.flags.writeable else rows.copy()
 
 
 @dataclass(frozen=True)
-class ExtendedUnified(Lens):
+class ExtendedUnified(_PlaneLens):
     """Khomutenko, Garcia and Martinet (2016): the sphere becomes an ellipsoid."""
 
     alpha: float = 0.0
@@ -147,7 +165,7 @@ class ExtendedUnified(Lens):
 
 
 @dataclass(frozen=True)
-class DoubleSphere(Lens):
+class DoubleSphere(_PlaneLens):
     """Usenko, Demmel and Cremers (2018): two unit spheres, `xi` apart."""
 
     xi: float = 0.0
@@ -180,37 +198,20 @@ def _towards_ellipsoid(points: Array, alpha: float, beta: float) -> Array:
     return np.column_stack([points, z])
 
 
-def _distortion(k1: float, k2: float, p1: float, p2: float, k3: float, k4: float, k5: float, k6: float) -> Array:
-    """The coefficients, then the squared radius at which the distortion folds back.
+def _coefficients(lens: Lens, *distortion: float) -> Array:
+    """OpenCV's eight, the squared radius at which the distortion folds back, then fx, fy, cx and cy.
 
     Past that radius it would put far-off points inside the image.
     """
+    k1, k2, _, _, k3, k4, k5, k6 = distortion
     radii = np.tan(np.linspace(0, np.pi / 2, 4000, endpoint=False))
     s = radii * radii
     distorted = radii * (1 + s * (k1 + s * (k2 + s * k3))) / (1 + s * (k4 + s * (k5 + s * k6)))
     rising = np.logical_and.accumulate(np.diff(distorted) > 0)
-    return np.array([k1, k2, p1, p2, k3, k4, k5, k6, s[:-1][rising].max(initial=0.0)], float)
+    return np.array([*distortion, s[:-1][rising].max(initial=0.0), lens.fx, lens.fy, lens.cx, lens.cy], float)
 
 
-@kernel
-def _pinhole_points(bearings: Array) -> Array:
-    points = np.empty((len(bearings), 2))
-    for n in range(len(bearings)):
-        depth = bearings[n, 2] if bearings[n, 2] > 0 else np.nan
-        points[n, 0], points[n, 1] = bearings[n, 0] / depth, bearings[n, 1] / depth
-    return points
-
-
-@kernel
-def _pinhole_bearings(points: Array) -> Array:
-    bearings = np.empty((len(points), 3))
-    for n in range(len(points)):
-        z = 1 / np.sqrt(points[n, 0] ** 2 + points[n, 1] ** 2 + 1)
-        bearings[n, 0], bearings[n, 1], bearings[n, 2] = z * points[n, 0], z * points[n, 1], z
-    return bearings
-
-
-@kernel
+@in_place_kernel
 def _distort_point(x: float, y: float, coefficients: Array) -> tuple[float, float, float, float, float]:
     """The distorted point, and the three entries of its symmetric Jacobian."""
     k1, k2, p1, p2, k3 = coefficients[0], coefficients[1], coefficients[2], coefficients[3], coefficients[4]
@@ -229,29 +230,36 @@ def _distort_point(x: float, y: float, coefficients: Array) -> tuple[float, floa
 
 
 @kernel
-def _distort(points: Array, coefficients: Array) -> Array:
-    distorted = np.full(points.shape, np.nan)
-    for n in range(len(points)):
-        u, v, xx, xy, yy = _distort_point(points[n, 0], points[n, 1], coefficients)
-        if points[n, 0] ** 2 + points[n, 1] ** 2 < coefficients[8] and xx * yy > xy * xy:
-            distorted[n, 0], distorted[n, 1] = u, v
-    return distorted
+def _distort(rays: Array, coefficients: Array) -> Array:
+    """The pixels of a pinhole's rays."""
+    pixels = np.empty((len(rays), 2))
+    for n in range(len(rays)):
+        x, y = rays[n, 0] / rays[n, 2], rays[n, 1] / rays[n, 2]
+        u, v, xx, xy, yy = _distort_point(x, y, coefficients)
+        if not (rays[n, 2] > 0 and x * x + y * y < coefficients[8] and xx * yy > xy * xy):
+            u = v = np.nan
+        pixels[n, 0], pixels[n, 1] = coefficients[9] * u + coefficients[11], coefficients[10] * v + coefficients[12]
+    return pixels
 
 
 @kernel
-def _undistort(points: Array, coefficients: Array) -> Array:
-    undistorted = np.full(points.shape, np.nan)
-    for n in range(len(points)):
-        x, y = points[n, 0], points[n, 1]
+def _undistort(pixels: Array, coefficients: Array) -> Array:
+    """The unit rays of a pinhole's pixels."""
+    rays = np.empty((len(pixels), 3))
+    for n in range(len(pixels)):
+        x = wanted_u = (pixels[n, 0] - coefficients[11]) / coefficients[9]
+        y = wanted_v = (pixels[n, 1] - coefficients[12]) / coefficients[10]
+        z = np.nan
         for _ in range(30):
             if x * x + y * y > coefficients[8]:
                 inwards = 0.9 * (coefficients[8] / (x * x + y * y)) ** 0.5
                 x, y = x * inwards, y * inwards
             u, v, xx, xy, yy = _distort_point(x, y, coefficients)
-            du, dv, determinant = u - points[n, 0], v - points[n, 1], xx * yy - xy * xy
+            du, dv, determinant = u - wanted_u, v - wanted_v, xx * yy - xy * xy
             if abs(du) + abs(dv) < 1e-11:
                 if determinant > 0:
-                    undistorted[n, 0], undistorted[n, 1] = x, y
+                    z = 1 / np.sqrt(x * x + y * y + 1)
                 break
             x, y = x - (yy * du - xy * dv) / determinant, y - (xx * dv - xy * du) / determinant
-    return undistorted
+        rays[n, 0], rays[n, 1], rays[n, 2] = x * z, y * z, z
+    return rays

@@ -47,11 +47,11 @@ class HealthMonitor:
             health = replace(before, t_ns=t_ns, state=int(HealthState.DEGRADED))
         else:
             health = Health(t_ns, int(HealthState.GOOD))
-        elapsed_s = (t_ns - self._last_ns) / NS_PER_S if before else 0.0
-        self._drift += elapsed_s * np.array(DRIFT_RATES[HealthState(health.state)])
-        self._last_ns = t_ns
         if health.state == HealthState.GOOD:
             self._drift[:] = 0.0
+        elif before:
+            self._drift += (t_ns - self._last_ns) / NS_PER_S * np.array(DRIFT_RATES[HealthState(health.state)])
+        self._last_ns = t_ns
         if before is None or (health.state, health.cause) != (before.state, before.cause):
             self._published = health
             self._component.publish(HEALTH, health)

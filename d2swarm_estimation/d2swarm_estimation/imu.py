@@ -7,7 +7,7 @@ xyz. Errors of a preintegration are ordered rotation, position, velocity.
 import numpy as np
 
 from d2swarm_core import lie
-from d2swarm_core.arrays import NS_PER_S, Array, kernel
+from d2swarm_core.arrays import NS_PER_S, Array, in_place_kernel, kernel
 from d2swarm_core.lie import hat, matmul, matvec, so3_exp
 from d2swarm_core.messages.sensors import ImuSamples
 from d2swarm_core.rig import GRAVITY
@@ -47,6 +47,10 @@ class ImuBuffer:
         self._clipped[rows] = False if samples.clipped is None else samples.clipped[-added:]
         self._count += added
 
+    @staticmethod
+    def warm_up() -> None:
+        _steps(np.zeros(1, np.int64), np.zeros((1, 6)), 0, 1, 1, 1)
+
     def between(self, start_ns: int, end_ns: int) -> tuple[Array, Array]:
         """The readings from start_ns to end_ns, gyro first, and whether the accelerometer was clipped in each."""
         first, last = self._t_ns[: self._count].searchsorted((start_ns, end_ns + 1))
@@ -54,7 +58,8 @@ class ImuBuffer:
 
     def steps(self, start_ns: int, end_ns: int) -> Array:
         """Steps that cover the span exactly. Readings are interpolated, and held beyond the buffer's ends."""
-        return _steps(self._t_ns[: self._count], self._readings[: self._count], start_ns, end_ns)
+        t_ns = self._t_ns[: self._count]
+        return _steps(t_ns, self._readings, start_ns, end_ns, *t_ns.searchsorted((start_ns + 1, end_ns)).tolist())
 
     def mean(self, start_ns: int, end_ns: int) -> Array:
         """The mean gyro and accelerometer readings over a span."""
@@ -63,8 +68,8 @@ class ImuBuffer:
 
 
 @kernel
-def _steps(t_ns: Array, readings: Array, start_ns: int, end_ns: int) -> Array:
-    first, last = int(np.searchsorted(t_ns, start_ns + 1)), int(np.searchsorted(t_ns, end_ns))
+def _steps(t_ns: Array, readings: Array, start_ns: int, end_ns: int, first: int, last: int) -> Array:
+    """`first` is the first sample after the start, and `last` the first at or after the end."""
     steps = np.zeros((max(last - first + 1, 1), 7))
     for n in range(last - first + 1):
         begin = start_ns if n == 0 else t_ns[first + n - 1]
@@ -85,37 +90,51 @@ def preintegrate(
 
     The noises are densities. The true rotation increment is R · Exp(error).
     """
-    R, p, v = np.eye(3), np.zeros(3), np.zeros(3)
-    jacobian, covariance = np.zeros((9, 6)), np.zeros((9, 9))
-    half_turn, force = np.empty(3), np.empty(3)
-    F, G = np.eye(9), np.zeros((9, 6))  # error after a step = F · error before - dt · G · error of the readings
-    for step in steps:
-        dt = step[0]
+    R, p, v, vectors = np.zeros((3, 3)), np.zeros(3), np.zeros(3), np.empty((2, 3))
+    R[0, 0] = R[1, 1] = R[2, 2] = 1.0
+    half_turn, force = vectors[0], vectors[1]
+    jacobian, covariance, G = np.zeros((9, 6)), np.zeros((9, 9)), np.zeros((9, 6))
+    for n in range(len(steps)):
+        dt = steps[n, 0]
         for k in range(3):
-            half_turn[k], force[k] = 0.5 * dt * (step[1 + k] - bias[k]), step[4 + k] - bias[3 + k]
+            half_turn[k], force[k] = 0.5 * dt * (steps[n, 1 + k] - bias[k]), steps[n, 4 + k] - bias[3 + k]
         half = so3_exp(half_turn)
         turn, middle = matmul(half, half), matmul(R, half)
         acceleration = matvec(middle, force)
-        tilt_effect = matmul(hat(acceleration), R)
+        tilt_effect, R = matmul(hat(acceleration), R), matmul(R, turn)
         for i in range(3):
-            F[3 + i, 6 + i] = dt
-            for j in range(3):
-                F[i, j], F[6 + i, j] = turn[j, i], -dt * tilt_effect[i, j]
-                F[3 + i, j] = 0.5 * dt * F[6 + i, j]
-                G[i, j], G[6 + i, j], G[6 + i, 3 + j] = half[j, i], 0.5 * F[6 + i, j], middle[i, j]
+            for j in range(3):  # the error after a step = F · the error before - dt · G · the error of the readings
+                G[i, j], G[6 + i, j], G[6 + i, 3 + j] = half[j, i], -0.5 * dt * tilt_effect[i, j], middle[i, j]
                 G[3 + i, j], G[3 + i, 3 + j] = 0.5 * dt * G[6 + i, j], 0.5 * dt * middle[i, j]
             p[i] += dt * (v[i] + 0.5 * dt * acceleration[i])
             v[i] += dt * acceleration[i]
-        R, jacobian = matmul(R, turn), matmul(F, jacobian)
-        covariance = matmul(matmul(F, covariance), F.T.copy())
+        _carry_errors(jacobian, turn, tilt_effect, dt)
+        _carry_errors(covariance, turn, tilt_effect, dt)
+        for i in range(9):
+            for j in range(i):
+                covariance[i, j], covariance[j, i] = covariance[j, i], covariance[i, j]
+        _carry_errors(covariance, turn, tilt_effect, dt)
         for i in range(9):
             for k in range(6):
                 jacobian[i, k] -= dt * G[i, k]
+                share = dt * (gyro_noise if k < 3 else accel_noise) ** 2 * G[i, k]
                 for j in range(9):
-                    covariance[i, j] += dt * (gyro_noise if k < 3 else accel_noise) ** 2 * G[i, k] * G[j, k]
+                    covariance[i, j] += share * G[j, k]
         for i in range(3, 6):  # noise varies within a step too; without this, one step's covariance is singular
             covariance[i, i] += accel_noise**2 * dt**3 / 12
     return R, p, v, jacobian, covariance
+
+
+@in_place_kernel
+def _carry_errors(errors: Array, turn: Array, tilt_effect: Array, dt: float) -> None:
+    """Multiply columns of errors by F, most of which is zeros and ones."""
+    for n in range(errors.shape[1]):
+        x, y, z = errors[0, n], errors[1, n], errors[2, n]
+        for i in range(3):
+            change = -dt * (tilt_effect[i, 0] * x + tilt_effect[i, 1] * y + tilt_effect[i, 2] * z)
+            errors[i, n] = turn[0, i] * x + turn[1, i] * y + turn[2, i] * z
+            errors[3 + i, n] += dt * (errors[6 + i, n] + 0.5 * change)
+            errors[6 + i, n] += change
 
 
 def propagate(T: Array, velocity: Array, dt: float, dR: Array, dp: Array, dv: Array) -> tuple[Array, Array]:
@@ -128,4 +147,5 @@ def propagate(T: Array, velocity: Array, dt: float, dR: Array, dp: Array, dv: Ar
 
 def warm_up() -> None:
     lie.warm_up()
-    preintegrate(_steps(np.zeros(1, np.int64), np.zeros((1, 6)), 0, 1), np.zeros(6), 0.0, 0.0)
+    ImuBuffer.warm_up()
+    preintegrate(np.zeros((1, 7)), np.zeros(6), 0.0, 0.0)

@@ -1,5 +1,7 @@
 """What can be said of an IMU without another sensor: whether its stated noise and its readings are plausible."""
 
+import math
+from collections.abc import Iterable
 from dataclasses import astuple
 
 import numpy as np
@@ -56,14 +58,14 @@ def reading_faults(samples: ImuBuffer, t_ns: int) -> list[Fault]:
         faults.append(Fault("imu_stuck", f"{what} is stuck: it repeats one value"))
     if (gap_s := samples.steps(t_ns - _STUCK_NS, t_ns)[:, 0].max()) > _LONG_GAP_S:
         faults.append(Fault("imu_gap", f"no IMU sample came for over {gap_s:.1f} s"))
-    if (clipped := samples.between(t_ns - _STUCK_NS, t_ns)[1]).sum() > _MUCH_CLIPPED * len(clipped):
+    if np.count_nonzero(clipped := samples.between(t_ns - _STUCK_NS, t_ns)[1]) > _MUCH_CLIPPED * len(clipped):
         faults.append(Fault("imu_clipped", "the accelerometer is beyond its range; soften its mount, or widen that"))
     return faults
 
 
-def bias_faults(gyro_bias: Array, accel_bias: Array) -> list[Fault]:
+def bias_faults(gyro_bias: Iterable[float], accel_bias: Iterable[float]) -> list[Fault]:
     """An estimator that is wrong often bends the biases to fit."""
-    gyro, accel = np.linalg.norm(gyro_bias), np.linalg.norm(accel_bias)
+    gyro, accel = math.hypot(*gyro_bias), math.hypot(*accel_bias)
     if gyro < _PLAUSIBLE_GYRO_BIAS and accel < _PLAUSIBLE_ACCEL_BIAS:
         return []
     reason = f"the IMU's biases come out implausible, {gyro:.2f} rad/s and {accel:.1f} m/s²; check the calibration"

@@ -29,14 +29,14 @@ class InertialModel:
         self.samples = imu.ImuBuffer()
         noise, self.noise_warning = bounded_noise(noise)
         self._gyro, self._accel = max(noise.gyro, settings.min_gyro_noise), max(noise.accel, settings.min_accel_noise)
-        self._walk_variances = np.repeat([noise.gyro_walk, noise.accel_walk], 3) ** 2
-        self._stuck_noises = np.zeros(2)
+        self._walk_information = np.diag(np.repeat([noise.gyro_walk, noise.accel_walk], 3) ** -2.0)
+        self._stuck_noises = [0.0, 0.0]
 
     def check(self, t_ns: int) -> list[Fault]:
         """The faults in the readings before a frame. A sensor with a stuck axis counts for little while it lasts."""
         faults = reading_faults(self.samples, t_ns)
-        is_stuck = stuck_axes(self.samples, t_ns) if faults else np.zeros(6, bool)
-        self._stuck_noises = _STUCK_NOISES * is_stuck.reshape(2, 3).any(axis=1)
+        is_stuck = stuck_axes(self.samples, t_ns).reshape(2, 3).any(axis=1) if faults else False
+        self._stuck_noises = (_STUCK_NOISES * is_stuck).tolist()
         return faults
 
     def first_frame(self, t_ns: int, span_ns: int) -> Array:
@@ -61,17 +61,15 @@ class InertialModel:
         """Fill the factor of the row `frame`, around the present bias of the row `last`."""
         start_ns, end_ns, bias = int(last["id"]), int(frame["id"]), last["bias"].copy()
         steps, dt = self.samples.steps(start_ns, end_ns), (end_ns - start_ns) / NS_PER_S
-        unseen = max(steps[:, 0].max() - _GAP_S, 0.0) ** 1.5
+        unseen = max(float(steps[:, 0].max()) - _GAP_S, 0.0) ** 1.5
         clipped = np.count_nonzero(self.samples.between(start_ns, end_ns)[1]) / len(steps)
-        noises = self._stuck_noises + np.array(
-            [self._gyro + _GAP_GYRO * unseen, self._accel + _GAP_ACCEL * unseen + _CLIPPED_NOISE * clipped]
-        )
+        gyro = self._stuck_noises[0] + self._gyro + _GAP_GYRO * unseen
+        accel = self._stuck_noises[1] + self._accel + _GAP_ACCEL * unseen + _CLIPPED_NOISE * clipped
         frame["dR"], frame["dp"], frame["dv"], frame["bias_jacobian"], covariance = imu.preintegrate(
-            steps, bias, *noises
+            steps, bias, gyro, accel
         )
-        frame["dt"], frame["bias_then"] = dt, bias
-        frame["information"][:9, :9] = solve_definite(covariance, _IDENTITY)
-        np.fill_diagonal(frame["information"][9:, 9:], 1 / (dt * self._walk_variances))
+        frame["dt"], frame["bias_then"], information = dt, bias, frame["information"]
+        information[:9, :9], information[9:, 9:] = solve_definite(covariance, _IDENTITY), self._walk_information / dt
         frame["turn_rate"] = self.samples.mean(end_ns - _RATE_SPAN_NS, end_ns + _RATE_SPAN_NS)[:3] - bias[:3]
 
 

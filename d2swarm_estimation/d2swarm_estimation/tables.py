@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from d2swarm_core.arrays import Array, kernel
+from d2swarm_core.arrays import Array, in_place_kernel, kernel
 from d2swarm_core.lie import matmul, matvec, so3_exp, so3_log
 
 FRAME_SIZE, POSE_SIZE = 15, 6
@@ -73,6 +73,36 @@ def joined(*tables: Array) -> Array:
     return np.concatenate([table.view(np.uint8) for table in tables]).view(tables[0].dtype)
 
 
+def first_rows(ids: Array) -> Array:
+    """Where each id occurs first, in the order of the ids. On a few hundred, np.unique takes several times as long."""
+    order = ids.argsort(kind="stable")
+    ordered, is_first = ids[order], np.ones(len(ids), bool)
+    is_first[1:] = ordered[1:] != ordered[:-1]
+    return order[is_first]
+
+
+def find_rows(sorted_ids: Array, wanted: Array) -> Array:
+    """The row of each wanted id, -1 for one that is missing."""
+    rows = np.array(wanted, np.int64)
+    _replace_by_rows(np.array(sorted_ids, np.int64), rows)
+    return rows
+
+
+@in_place_kernel
+def _replace_by_rows(ids: Array, wanted: Array) -> None:
+    """The wanted ids mostly come in order, so the last row and the next are tried before a binary search."""
+    row = 0
+    for n in range(len(wanted)):
+        if row + 1 < len(ids) and ids[row + 1] == wanted[n]:
+            row += 1
+        elif row == len(ids) or ids[row] != wanted[n]:
+            row, end = 0, len(ids)
+            while row < end:
+                middle = (row + end) >> 1
+                row, end = (middle + 1, end) if ids[middle] < wanted[n] else (row, middle)
+        wanted[n] = row if row < len(ids) and ids[row] == wanted[n] else -1
+
+
 @kernel
 def retract_frames(frames: Array, steps: Array) -> None:
     """Apply one step to each frame. Steps of POSE_SIZE change the pose alone."""
@@ -106,7 +136,7 @@ def frame_steps(before: Array, after: Array) -> Array:
     return steps
 
 
-@kernel
+@in_place_kernel
 def tangents(x: float, y: float, z: float) -> tuple[float, float, float, float, float, float]:
     """Two unit vectors at right angles to a unit vector and to each other (Duff et al., 2017)."""
     sign = math.copysign(1.0, z)

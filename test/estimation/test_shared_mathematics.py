@@ -1,4 +1,4 @@
-"""Robust losses, the ADMM update, voxels and easing, against gtsam, SciPy and closed forms."""
+"""Robust losses, the ADMM update, voxels, easing and tables, against gtsam, SciPy and closed forms."""
 
 import gtsam
 import numpy as np
@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S, kernel
 from d2swarm_core.messages.odometry import Odometry
-from d2swarm_estimation import admm, robust, voxels
+from d2swarm_estimation import admm, robust, tables, voxels
 from d2swarm_estimation.easing import Easing
 
 
@@ -75,3 +75,13 @@ def test_a_jump_is_eased_in_at_the_given_rates_and_covered_by_the_covariance():
     assert np.trace(published[10].covariance[3:, 3:]) == pytest.approx(0.5**2)
     assert np.allclose(easing.take_eased(), [0, 0, -0.1, -0.6, -0.8, 0])
     assert not easing.take_eased().any()
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_rows_are_found_as_a_dictionary_and_numpy_find_them(seed):
+    rng = np.random.default_rng(seed)
+    ids = np.sort(rng.choice(40, seed, replace=False))
+    wanted = np.concatenate([ids, np.arange(-2, 42), rng.integers(0, 40, 50)])
+    rows = {id: row for row, id in enumerate(ids.tolist())}
+    assert tables.find_rows(ids, wanted).tolist() == [rows.get(id, -1) for id in wanted.tolist()]
+    assert tables.first_rows(wanted[-seed:]).tolist() == np.unique(wanted[-seed:], return_index=True)[1].tolist()

@@ -14,7 +14,9 @@ from d2swarm_core.messages.sensors import IMAGES, IMU, KEYFRAME_IMAGES, Images, 
 from d2swarm_core.messages.tracks import TRACKS
 from d2swarm_core.rig import Camera, Rig
 from d2swarm_core.settings import Settings
+from d2swarm_frontend.tracking import corners
 from d2swarm_frontend.tracking.tracker import VisualFrontend
+from d2swarm_frontend.tracking.visibility import VisibleArea
 from d2swarm_io.recordings import open_recording
 
 LENS = RadialTangential(300.0, 300.0, 199.5, 149.5)
@@ -206,3 +208,18 @@ def test_less_effort_makes_fewer_keyframes():
         return sum(marks[20:])  # those of the first second are for the estimator's start
 
     assert keyframes(0.4) < 0.7 * keyframes(1.0)
+
+
+def test_each_cell_gives_its_strongest_pixel_that_is_not_masked():
+    rng = np.random.default_rng(0)
+    strength, mask = rng.normal(size=(23, 31)).astype(np.float32), (rng.random((46, 62)) < 0.3).astype(np.uint8)
+    visible = strength * mask[::2, ::2]
+    cells = [visible[top : top + 4, left : left + 4].max() for top in range(0, 23, 4) for left in range(0, 31, 4)]
+    x, y, _ = corners._cell_peaks(strength.view(np.int32), mask, 4).astype(int).T
+    assert strength[y, x].tolist() == [best for best in cells if best > 0]
+
+
+def test_a_pixel_is_visible_by_its_nearest_centre():
+    area = VisibleArea(Camera(LENS, 400, 300, np.eye(4)))
+    first = float(area.mask[150].argmax())
+    assert area.contains(np.array([[first - 0.4, 150.0], [first - 0.6, 150.0]])).tolist() == [True, False]

@@ -9,7 +9,6 @@ import numpy as np
 from d2swarm_core.arrays import Array, normalised
 from d2swarm_core.rig import Camera
 from d2swarm_frontend.tracking import patches, templates
-from d2swarm_frontend.tracking.flow import inverted
 
 _AREA_PX = 90_000
 _WIDEST = np.radians(50)  # from the axis to the side
@@ -74,8 +73,10 @@ def find_bearings(source: PinholeView, bearings: Array, target: PinholeView) -> 
     rows, warps = rows[usable], np.ascontiguousarray(warps[usable])
     before, after = patches.build_pyramid(source.image), patches.build_pyramid(target.image)
     guesses = warps[:, :, 2].copy()
-    warps[:, :, 2] = patches.follow(before, after, pixels[rows], inverted(warps[:, :, :2]), guesses, 2)
-    correlations = templates.align(after[0], templates.cut(before[0], pixels[rows]), np.arange(len(rows)), warps)
+    warps[:, :, 2] = patches.follow(before, after, pixels[rows], np.linalg.inv(warps[:, :, :2]), guesses, 2)
+    cut, each = templates.blank(len(rows)), np.arange(len(rows))
+    templates.cut(before[0], pixels[rows], cut, each)
+    correlations = templates.align(after[0], cut, each, warps)
     found = (correlations > _MIN_CORRELATION) & target.contains(warps[:, :, 2])
     return rows[found], target.bearings(warps[found, :, 2])
 

@@ -7,7 +7,7 @@ from d2swarm_core.arrays import Array, kernel
 from d2swarm_frontend.tracking.patches import Pyramid
 from d2swarm_frontend.tracking.visibility import VisibleArea
 
-_MIN_STRENGTH = 6e-5  # of OpenCV's eigenvalue: well above sensor noise
+_MIN_STRENGTH_BITS = int(np.float32(6e-5).view(np.int32))  # of OpenCV's eigenvalue: well above sensor noise
 _PLAIN_SHARE = 0.6  # of the wanted features
 _MIN_ISOTROPY = 0.1  # the determinant of a patch's structure tensor over that of a perfect corner; 0 on an edge
 
@@ -23,8 +23,8 @@ class CornerDetector:
     def detect(self, pyramid: Pyramid, taken: Array, wanted: int) -> Array:
         """Pixels for as many new tracks as are missing, away from those taken; closer where the scene is plain."""
         cv2.cornerMinEigenVal(pyramid[1], 3, dst=self._strength)
-        peaks = _cell_peaks(self._strength, self._area.mask, max(2, self._spacing // 2))
-        peaks = peaks[np.argsort(-peaks[:, 2], kind="stable")]
+        peaks = _cell_peaks(self._strength.view(np.int32), self._area.mask, max(2, self._spacing // 2))
+        peaks = peaks.take(np.argsort(-peaks[:, 2]), axis=0)
         pixels = _spread(pyramid[1], peaks, taken / 2, self._spacing, wanted)
         if len(pixels) < _PLAIN_SHARE * wanted:
             pixels = _spread(pyramid[1], peaks, pixels, self._spacing // 2, int(_PLAIN_SHARE * wanted))
@@ -32,17 +32,34 @@ class CornerDetector:
 
 
 @kernel
-def _cell_peaks(strength: Array, mask: Array, cell: int) -> Array:
-    """Rows of x, y and strength: the strongest visible pixel of each grid cell that has a corner."""
-    height, width = strength.shape
+def _cell_peaks(bits: Array, mask: Array, cell: int) -> Array:
+    """Rows of x, y and rank: the strongest visible pixel of each grid cell that has a corner.
+
+    `bits` are those of the strengths. They are in the same order as positive floats, and their maximum vectorises.
+    """
+    height, width = bits.shape
     peaks, count = np.empty(((height // cell + 1) * (width // cell + 1), 3)), 0
+    tops = np.empty(width, np.int32)
     for top in range(0, height, cell):
+        bottom = min(top + cell, height)
+        for x in range(width):
+            tops[x] = 0
+        for y in range(top, bottom):
+            row = bits[y]
+            for x in range(width):
+                tops[x] = max(tops[x], row[x])
         for left in range(0, width, cell):
-            best, best_x, best_y = _MIN_STRENGTH, -1, -1
-            for y in range(top, min(top + cell, height)):
-                for x in range(left, min(left + cell, width)):
-                    if strength[y, x] > best and mask[2 * y, 2 * x]:
-                        best, best_x, best_y = strength[y, x], x, y
+            right, best, best_x, best_y = min(left + cell, width), _MIN_STRENGTH_BITS, -1, -1
+            while True:  # the column with the highest top first. Unless that is masked, no other can beat it
+                x = left
+                for other in range(left, right):
+                    x = other if tops[other] > tops[x] else x
+                if tops[x] <= best:
+                    break
+                tops[x] = 0
+                for y in range(top, bottom):
+                    if bits[y, x] > best and mask[2 * y, 2 * x]:
+                        best, best_x, best_y = bits[y, x], x, y
             if best_x >= 0:
                 peaks[count, 0], peaks[count, 1], peaks[count, 2] = best_x, best_y, best
                 count += 1

@@ -1,5 +1,8 @@
 """Follows features through the images of one camera."""
 
+import math
+
+import cv2
 import numpy as np
 
 from d2swarm_core.arrays import Array, kernel
@@ -14,6 +17,7 @@ from d2swarm_frontend.tracking.visibility import AirframeFinder, VisibleArea
 _MIN_CORRELATION, _MAX_DISTORTION = 0.75, 2.0  # past these a track is lost
 _FRESH_CORRELATION, _FRESH_DISTORTION = 0.9, 1.4  # past these its template is cut anew
 _NEARBY_RAD = 2e-3
+_ONES = np.ones(3)
 
 _FEATURE = np.dtype(
     [
@@ -29,52 +33,50 @@ _FEATURE = np.dtype(
 )
 
 
-def local_shapes(source: Lens, bearings: Array, R_target_source: Array, target: Lens) -> tuple[Array, Array]:
-    """Where far points at these bearings appear after a rotation, and the 2x2 matrices that carry offsets there."""
-    around = _around(np.ascontiguousarray(bearings))
-    return _shapes(source.project(around), target.project(around @ R_target_source.T))
+def carry(features: Array, source: Lens, R_target_source: Array, target: Lens) -> tuple[Array, Array]:
+    """The warps that features would have after a rotation, were they far away; NaN where that is outside the lens.
+
+    Also the 2x2 matrices that carry an offset from there back to the source.
+    """
+    around = _around(features)
+    return _carried(features, source.project(around), target.project(around @ R_target_source.T))
 
 
 @kernel
-def _around(bearings: Array) -> Array:
+def _around(features: Array) -> Array:
     """Each bearing, and two that are about a pixel from it."""
-    around = np.empty((3 * len(bearings), 3))
-    for n in range(len(bearings)):
-        sideways = tangents(bearings[n, 0], bearings[n, 1], bearings[n, 2])
+    around = np.empty((3 * len(features), 3))
+    for n in range(len(features)):
+        bearing = features[n].bearing
+        sideways = tangents(bearing[0], bearing[1], bearing[2])
         for i in range(3):
-            around[3 * n, i] = bearings[n, i]
-            around[3 * n + 1, i] = bearings[n, i] + _NEARBY_RAD * sideways[i]
-            around[3 * n + 2, i] = bearings[n, i] + _NEARBY_RAD * sideways[3 + i]
+            around[3 * n, i] = bearing[i]
+            around[3 * n + 1, i] = bearing[i] + _NEARBY_RAD * sideways[i]
+            around[3 * n + 2, i] = bearing[i] + _NEARBY_RAD * sideways[3 + i]
     return around
 
 
 @kernel
-def _shapes(before: Array, after: Array) -> tuple[Array, Array]:
-    centres, shapes = np.empty((len(before) // 3, 2)), np.empty((len(before) // 3, 2, 2))
-    for n in range(len(centres)):
-        at = 3 * n
+def _carried(features: Array, before: Array, after: Array) -> tuple[Array, Array]:
+    warps, back = np.empty((len(features), 2, 3)), np.empty((len(features), 2, 2))
+    for n in range(len(features)):
+        at, warp = 3 * n, features[n].warp
         a, b = before[at + 1, 0] - before[at, 0], before[at + 2, 0] - before[at, 0]
         c, d = before[at + 1, 1] - before[at, 1], before[at + 2, 1] - before[at, 1]
         for i in range(2):
             u, v = after[at + 1, i] - after[at, i], after[at + 2, i] - after[at, i]
-            centres[n, i] = after[at, i]
-            shapes[n, i, 0], shapes[n, i, 1] = (u * d - v * c) / (a * d - b * c), (v * a - u * b) / (a * d - b * c)
-    return centres, shapes
-
-
-def inverted(shapes: Array) -> Array:
-    return _inverted(np.ascontiguousarray(shapes))
-
-
-@kernel
-def _inverted(shapes: Array) -> Array:
-    inverses = np.empty(shapes.shape)
-    for n in range(len(shapes)):
-        a, b, c, d = shapes[n, 0, 0], shapes[n, 0, 1], shapes[n, 1, 0], shapes[n, 1, 1]
-        scale = 1 / (a * d - b * c)
-        inverses[n, 0, 0], inverses[n, 0, 1] = d * scale, -b * scale
-        inverses[n, 1, 0], inverses[n, 1, 1] = -c * scale, a * scale
-    return inverses
+            by_x, by_y = (u * d - v * c) / (a * d - b * c), (v * a - u * b) / (a * d - b * c)
+            warps[n, i, 0], warps[n, i, 1] = (
+                by_x * warp[0, 0] + by_y * warp[1, 0],
+                by_x * warp[0, 1] + by_y * warp[1, 1],
+            )
+            warps[n, i, 2] = after[at, i] if math.isfinite(by_x + by_y) else np.nan
+            back[n, 1 - i, 1 - i], back[n, i, 1 - i] = (by_x, -by_y) if i == 0 else (by_y, -by_x)
+        scale = 1 / (back[n, 0, 0] * back[n, 1, 1] - back[n, 0, 1] * back[n, 1, 0])
+        for i in range(2):
+            back[n, i, 0] *= scale
+            back[n, i, 1] *= scale
+    return warps, back
 
 
 def is_sound(correlations: Array, warps: Array, area: VisibleArea) -> Array:
@@ -87,7 +89,7 @@ class FlowTracker:
         self.camera, self._area, self._detector = camera, area, CornerDetector(area, wanted)
         self._airframe = AirframeFinder(area)
         self.features = np.zeros(0, _FEATURE)
-        self.templates = np.zeros((wanted, *templates.TEMPLATE_SHAPE), np.float32)
+        self.templates = templates.blank(wanted)
         self.pyramid: Pyramid = ()
 
     @property
@@ -98,20 +100,15 @@ class FlowTracker:
         """Move every feature into the new image, starting from where the IMU's rotation puts it."""
         if len(features := self.features):
             lens, R_imu_camera, pixels = self.camera.lens, self.camera.T_imu_camera[:3, :3], self.pixels
-            turned, shapes = local_shapes(lens, features["bearing"], R_imu_camera.T @ R_now_before @ R_imu_camera, lens)
+            warps, back = carry(features, lens, R_imu_camera.T @ R_now_before @ R_imu_camera, lens)
+            turned = warps[:, :, 2].copy()
             guesses = turned + features["flow"]
-            rows = np.flatnonzero(self._area.contains(guesses) & np.isfinite(shapes).all(axis=(1, 2)))
-            features, shapes = features.take(rows), shapes[rows]
-            warps, top = shapes @ features["warp"], patches.LEVELS - 1
-            warps[:, :, 2] = patches.follow(self.pyramid, pyramid, pixels[rows], inverted(shapes), guesses[rows], top)
+            guesses[~self._area.contains(guesses)] = np.nan
+            warps[:, :, 2] = patches.follow(self.pyramid, pyramid, pixels, back, guesses, patches.LEVELS - 1)
             correlations = templates.align(pyramid[0], self.templates, features["template"].copy(), warps)
-            features["warp"], features["correlation"], features["flow"] = (
-                warps,
-                correlations,
-                warps[:, :, 2] - turned[rows],
-            )
+            features["warp"], features["correlation"], features["flow"] = warps, correlations, warps[:, :, 2] - turned
             is_kept = is_sound(correlations, warps, self._area)
-            self._airframe.add(pyramid[2], R_now_before, (warps[:, :, 2] - pixels[rows])[is_kept])
+            self._airframe.add(pyramid[2], R_now_before, (warps[:, :, 2] - pixels).compress(is_kept, axis=0))
             self.features = features.compress(is_kept)
             self.features["bearing"] = lens.unproject(self.pixels)
         self.pyramid = pyramid
@@ -134,7 +131,7 @@ class FlowTracker:
         worn = (features["correlation"] < _FRESH_CORRELATION) | (
             templates.distortion(features["warp"]) > _FRESH_DISTORTION
         )
-        self.templates[features["template"][worn]] = templates.cut(self.pyramid[0], self.pixels[worn])
+        templates.cut(self.pyramid[0], self.pixels[worn], self.templates, features["template"][worn])
         features["warp"][worn, :, :2], features["keyframe_bearing"] = np.eye(2), features["bearing"]
         return len(born)
 
@@ -143,6 +140,7 @@ class FlowTracker:
         if len(self.features) < 3:
             return 0.0
         now, then = self.features["bearing"], self.features["keyframe_bearing"]
-        U, _, Vt = np.linalg.svd(then.T @ now)
-        squared = np.square(then @ (U @ Vt) - now).sum(axis=1)
-        return float(np.sqrt(np.partition(squared, len(now) // 2)[len(now) // 2]))
+        _, U, Vt = cv2.SVDecomp(then.T @ now)
+        squared = np.square(then @ (U @ Vt) - now) @ _ONES
+        squared.partition(len(now) // 2)
+        return math.sqrt(squared[len(now) // 2])

@@ -19,6 +19,7 @@ COARSE_SIDE = 9
 COARSE_AREA = COARSE_SIDE**2
 _SURE_CORRELATION = 0.9
 FLAT_VARIANCE = 1e-3
+_UPRIGHT = np.eye(2)
 
 
 def build_pyramid(image: Array) -> Pyramid:
@@ -90,7 +91,7 @@ def normalise(patch: Array) -> float:
 
 
 @in_place_kernel
-def split_gradients(bordered: Array, side: int, values: Array, along_x: Array, along_y: Array) -> None:
+def split_gradients(bordered: Array, side: Any, values: Array, along_x: Array, along_y: Array) -> None:
     """From a patch with a border of one pixel: its normalised inner values, and their gradients."""
     wide = side + 2
     for row in range(side):
@@ -129,20 +130,22 @@ def follow(source: Pyramid, target: Pyramid, pixels: Array, shapes: Array, guess
     """Lucas-Kanade down to pyramid level 1: where each source pixel is in the target, to about a pixel.
 
     `shapes` (n, 2, 2) map an offset in the target to the same offset in the source. Most guesses are near, so level 1
-    is tried first, and the levels from `top` down only where that fails.
+    is tried first, and the levels from `top` down only where that fails. A guess of NaN is left as it is.
     """
-    found, warp, upright = guesses.copy(), np.empty((2, 3)), np.eye(2)
+    found, warp, upright = guesses.copy(), np.empty((2, 3)), _UPRIGHT.copy()
     bordered, scratch = np.empty((COARSE_SIDE + 2) ** 2, np.float32), np.empty((4, COARSE_AREA), np.float32)
     values, along_x, along_y, patch = scratch[0], scratch[1], scratch[2], scratch[3]
     grid, wide_grid = square(np.int64(COARSE_SIDE)), square(np.int64(COARSE_SIDE + 2))
     for n in range(len(pixels)):
+        if math.isnan(guesses[n, 0]):
+            continue
         for attempt in range(top + 1 if top > 1 else 1):
             is_shortcut = (attempt == 0) & (top > 1)
             level = top + 1 - attempt if attempt else 1
             after = target[level]
             _place(warp, shapes[n], pixels[n, 0], pixels[n, 1], level)
             sample(source[level], warp, wide_grid, bordered)
-            split_gradients(bordered, COARSE_SIDE, values, along_x, along_y)
+            split_gradients(bordered, np.int64(COARSE_SIDE), values, along_x, along_y)
             ignore_exposure(along_x, values)
             ignore_exposure(along_y, values)
             xx, xy, yy = dot(along_x, along_x) + 0.01, dot(along_x, along_y), dot(along_y, along_y) + 0.01
@@ -167,23 +170,36 @@ def follow(source: Pyramid, target: Pyramid, pixels: Array, shapes: Array, guess
     return found
 
 
+@in_place_kernel
+def _correlation_near(image: Array, x: int, y: int, values: Array) -> float:
+    """Of normalised values with the whole pixels around one. The image's border is repeated."""
+    (height, width), half = image.shape, COARSE_SIDE // 2
+    is_inside = half <= x < width - half
+    total, squares, product = np.int64(0), np.int64(0), np.float32(0)
+    for row in range(COARSE_SIDE):
+        line = image[np.uint64(min(max(y + row - half, 0), height - 1))]
+        for column in range(COARSE_SIDE):
+            at = x + column - half
+            grey = np.int64(line[np.uint64(at if is_inside else min(max(at, 0), width - 1))])
+            total, squares = total + grey, squares + grey * grey
+            product += np.float32(grey) * values[np.uint64(row * COARSE_SIDE + column)]
+    return float(product / math.sqrt(squares - total * total / COARSE_AREA + FLAT_VARIANCE))
+
+
 @kernel
 def search_curves(source: Array, target: Array, level: int, pixels: Array, shapes: Array, curves: Array) -> Array:
     """The best match of each source pixel along a polyline (n, knots, 2) in the target; NaN where none is alike.
 
     The images are one pyramid level; all coordinates are those of level 0.
     """
-    found, warp, upright, size = np.full(pixels.shape, np.nan), np.empty((2, 3)), np.eye(2), 1 << level
-    values, patch, grid = (
-        np.empty(COARSE_AREA, np.float32),
-        np.empty(COARSE_AREA, np.float32),
-        square(np.int64(COARSE_SIDE)),
-    )
+    found, warp, size = np.empty((len(pixels), 2)), np.empty((2, 3)), 1 << level
+    values, grid = np.empty(COARSE_AREA, np.float32), square(np.int64(COARSE_SIDE))
     for n in range(len(pixels)):
         _place(warp, shapes[n], pixels[n, 0], pixels[n, 1], level)
         sample(source, warp, grid, values)
         normalise(values)
-        best = 0.5
+        best, last = 0.5, (-1, -1)
+        found[n, 0] = found[n, 1] = np.nan
         for knot in range(curves.shape[1] - 1):
             x, y = curves[n, knot, 0], curves[n, knot, 1]
             dx, dy = curves[n, knot + 1, 0] - x, curves[n, knot + 1, 1] - y
@@ -192,12 +208,10 @@ def search_curves(source: Array, target: Array, level: int, pixels: Array, shape
                 continue
             steps = int(length) + 1
             for step in range(steps):
-                u, v = x + dx * step / steps, y + dy * step / steps
-                if 0 <= u < target.shape[1] * size and 0 <= v < target.shape[0] * size:
-                    _place(warp, upright, u, v, level)
-                    sample(target, warp, grid, patch)
-                    normalise(patch)
-                    correlation = dot(values, patch)
+                u, v = (x + dx * step / steps) / size + 0.5, (y + dy * step / steps) / size + 0.5
+                if 0 <= u < target.shape[1] and 0 <= v < target.shape[0] and (int(u), int(v)) != last:
+                    last = int(u), int(v)
+                    correlation = _correlation_near(target, last[0], last[1], values)
                     if correlation > best:
-                        best, found[n, 0], found[n, 1] = correlation, u, v
+                        best, found[n, 0], found[n, 1] = correlation, last[0] * size, last[1] * size
     return found

@@ -6,7 +6,7 @@ from d2swarm_core import lie
 from d2swarm_core.arrays import Array, normalised
 from d2swarm_core.rig import Camera
 from d2swarm_frontend.tracking import patches, templates
-from d2swarm_frontend.tracking.flow import FlowTracker, inverted, is_sound, local_shapes
+from d2swarm_frontend.tracking.flow import FlowTracker, carry, is_sound
 from d2swarm_frontend.tracking.patches import Pyramid
 from d2swarm_frontend.tracking.visibility import VisibleArea
 
@@ -33,24 +33,24 @@ class StereoMatcher:
         T_target_source = lie.inverse(target.T_imu_camera) @ source.camera.T_imu_camera
         self._R, self._baseline = T_target_source[:3, :3], T_target_source[:3, 3]
         self._tolerance = _MAX_EPIPOLAR_PX / target.lens.pixels_per_radian
-        self._failed, self._calls = np.zeros(0, np.int64), 0
+        self._failed = np.full(len(source.templates), -1)  # by template: its feature's id, if that was sought in vain
+        self._calls = 0
 
     def match(self, pyramid: Pyramid) -> tuple[Array, Array]:
         """The ids of the source's features that are found, and their bearings in the target."""
-        source = self._source
-        pixels, rays = source.pixels, source.features["bearing"] @ self._R.T
-        shapes = local_shapes(source.camera.lens, source.features["bearing"], self._R, self._lens)[1]
-        self._calls += 1
+        source, level = self._source, _SEARCH_LEVEL
+        ids, self._calls = source.features["id"], self._calls + 1
         # A search of the whole curve is dear, and seldom succeeds where it has failed before.
-        is_due = ~np.isin(source.features["id"], self._failed, assume_unique=True)
-        is_due |= (source.features["id"] + self._calls) % _RETRY_EVERY == 0
-        rows = np.flatnonzero(np.isfinite(shapes).all(axis=(1, 2)) & is_due)
-        pixels, rays, shapes, features = pixels[rows], rays[rows], shapes[rows], source.features.take(rows)
+        rows = np.flatnonzero(
+            (self._failed[source.features["template"]] != ids) | (ids % _RETRY_EVERY == -self._calls % _RETRY_EVERY)
+        )
+        features = source.features.take(rows)
+        pixels, rays = features["warp"][:, :, 2].copy(), features["bearing"] @ self._R.T
+        warps, back = carry(features, source.camera.lens, self._R, self._lens)
 
-        curves, back, level = self._curves(rays, features["inverse_depth"]), inverted(shapes), _SEARCH_LEVEL
+        curves = self._curves(rays, features["inverse_depth"])
+        curves[np.isnan(warps[:, 0, 2])] = np.nan
         guesses = patches.search_curves(source.pyramid[level], pyramid[level], level, pixels, back, curves)
-        guesses[np.isnan(guesses)] = -1.0  # outside the image, so that it fails below
-        warps = shapes @ features["warp"]
         warps[:, :, 2] = patches.follow(source.pyramid, pyramid, pixels, back, guesses, 1)
         correlations = templates.align(pyramid[0], source.templates, features["template"].copy(), warps)
 
@@ -58,8 +58,8 @@ class StereoMatcher:
         inverse_depths, misses = self._triangulate(rays, bearings)
         found = is_sound(correlations, warps, self._area) & (correlations > _MIN_CORRELATION)
         found &= misses < self._tolerance
-        searched_in_vain = features["id"][~found & np.isnan(features["inverse_depth"])]
-        self._failed = np.concatenate([source.features["id"][~is_due], searched_in_vain])
+        is_in_vain = ~found & np.isnan(features["inverse_depth"])
+        self._failed[features["template"]] = np.where(is_in_vain, features["id"], -1)
         source.features["inverse_depth"][rows[found]] = inverse_depths[found]
         source.features["inverse_depth"][rows[~found & self._area.contains(guesses)]] = np.nan
         return features["id"][found], bearings[found]

@@ -11,6 +11,7 @@ import numpy as np
 from d2swarm_core.arrays import Array, in_place_kernel, kernel
 from d2swarm_frontend.tracking.patches import (
     FLAT_VARIANCE,
+    dot,
     ignore_exposure,
     sample,
     split_gradients,
@@ -20,36 +21,56 @@ from d2swarm_frontend.tracking.patches import (
 SIDE = 15
 RADIUS = SIDE // 2
 _AREA = SIDE**2
-# A template is its normalised values, then for each of the six warp parameters a filter that gives its correction.
-TEMPLATE_SHAPE = (7, _AREA)
-_SHAPE_STIFFNESS = 0.3  # damps the four shape parameters, which a small patch shows poorly
+_SHAPE_STIFFNESS, _SHIFT_STIFFNESS = 0.3, 1e-4  # a small patch shows the four shape parameters poorly
 
 
-def cut(image: Array, pixels: Array) -> Array:
-    """Templates centred on the pixels."""
-    templates = _cut(image, np.ascontiguousarray(pixels, float))
-    directions = templates[:, 1:]
-    damping = np.diag(np.array([_SHAPE_STIFFNESS, _SHAPE_STIFFNESS, 1e-4] * 2, np.float32))
-    templates[:, 1:] = np.linalg.inv(directions @ directions.transpose(0, 2, 1) + damping) @ directions
-    return templates
+def blank(count: int) -> Array:
+    """A template is its normalised values, then for each of the six warp parameters a filter that corrects it."""
+    return np.zeros((count, 7, _AREA), np.float32)
 
 
 @kernel
-def _cut(image: Array, pixels: Array) -> Array:
-    templates = np.empty((len(pixels), 7, _AREA), np.float32)
-    bordered, warp, grid = np.empty((SIDE + 2) ** 2, np.float32), np.eye(2, 3), square(np.int64(SIDE + 2))
+def cut(image: Array, pixels: Array, templates: Array, rows: Array) -> None:
+    """Fill `templates[row]` with the template around each pixel."""
+    bordered, warp, grid = np.empty((SIDE + 2) ** 2, np.float32), np.zeros((2, 3)), square(np.int64(SIDE + 2))
+    offsets, hessian = square(np.int64(SIDE))[0], np.zeros((7, 7), np.float32)
+    warp[0, 0] = warp[1, 1] = 1.0
     for n in range(len(pixels)):
-        template = templates[n]
+        template = templates[rows[n]]
         warp[0, 2], warp[1, 2] = pixels[n, 0], pixels[n, 1]
         sample(image, warp, grid, bordered)
-        split_gradients(bordered, SIDE, template[0], template[3], template[6])
-        for k in range(_AREA):
-            x, y = k % SIDE - RADIUS, k // SIDE - RADIUS
-            template[1, k], template[2, k] = x * template[3, k], y * template[3, k]
-            template[4, k], template[5, k] = x * template[6, k], y * template[6, k]
+        split_gradients(bordered, np.int64(SIDE), template[0], template[3], template[6])
+        for row in (1, 2, 4, 5):
+            direction, gradient, offset = template[row], template[row + 3 - row % 3], offsets[row % 3 - 1]
+            for k in range(len(direction)):
+                direction[k] = offset[k] * gradient[k]
+        for i in range(1, 7):
+            ignore_exposure(template[i], template[0])
+            for j in range(1, i + 1):
+                hessian[i, j] = hessian[j, i] = dot(template[i], template[j])
+            hessian[i, i] += _SHAPE_STIFFNESS if i % 3 else _SHIFT_STIFFNESS
+        _solve_rows(hessian, template)
+
+
+@in_place_kernel
+def _solve_rows(hessian: Array, template: Array) -> None:
+    """Multiply rows 1 to 6 by the inverse of their Hessian, which is used up: Gauss-Jordan elimination."""
+    for pivot in range(1, 7):
         for row in range(1, 7):
-            ignore_exposure(template[row], template[0])
-    return templates
+            if row != pivot:
+                factor = hessian[row, pivot] / hessian[pivot, pivot]
+                _subtract(hessian[row], factor, hessian[pivot])
+                _subtract(template[row], factor, template[pivot])
+    for row in range(1, 7):
+        scale = np.float32(1) / hessian[row, row]
+        for k in range(template.shape[1]):
+            template[row, k] *= scale
+
+
+@in_place_kernel
+def _subtract(values: Array, factor: float, others: Array) -> None:
+    for k in range(len(values)):
+        values[k] -= factor * others[k]
 
 
 @in_place_kernel
@@ -72,7 +93,7 @@ def align(image: Array, templates: Array, rows: Array, warps: Array) -> Array:
     correlations, patch, grid = np.zeros(len(rows)), np.empty(_AREA, np.float32), square(np.int64(SIDE))
     for n in range(len(rows)):
         template, warp = templates[rows[n]], warps[n]
-        for iteration in range(10):
+        for iteration in range(10 if math.isfinite(warp[0, 2]) else 0):
             sample(image, warp, grid, patch)
             correlation, a, b, dx, c, d, dy = _responses(template, patch)
             a, d = 1 + a, 1 + d

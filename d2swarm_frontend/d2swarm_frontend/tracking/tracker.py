@@ -16,7 +16,7 @@ from d2swarm_core.rig import Rig
 from d2swarm_core.settings import Settings
 from d2swarm_estimation import imu
 from d2swarm_estimation.health import Fault
-from d2swarm_frontend.tracking import image_faults
+from d2swarm_frontend.tracking import image_faults, visibility
 from d2swarm_frontend.tracking.flow import FlowTracker
 from d2swarm_frontend.tracking.patches import Pyramid, build_pyramid
 from d2swarm_frontend.tracking.stereo import StereoMatcher, overlap
@@ -25,6 +25,7 @@ from d2swarm_frontend.tracking.visibility import VisibleArea
 _SAME_VIEW, _SHARED_VIEW = 0.7, 0.1  # overlaps: a camera that only adds depth; a pair worth matching
 _FULL_VIEWS = 2  # a rig that looks more ways shares the features of so many
 _MIN_KEYFRAME_GAP_NS = 90_000_000
+_PARALLAX_GAP_NS = 140_000_000  # in fast flight, keyframes any closer cost CPU and add no accuracy
 _START_NS, _START_GAP_NS = NS_PER_S, 140_000_000  # an estimator starts sooner from keyframes close together
 _KEPT_SHARE = 0.7  # of the last keyframe's features; fewer make a new keyframe
 _FEW_FEATURES = 15
@@ -126,11 +127,12 @@ class VisualFrontend(Component):
         return leading
 
     def _rotation_since_last_frame(self, t_ns: int) -> Array:
-        """R_now_before of the IMU. The gyro's bias moves a feature by a pixel or two, which flow makes up."""
+        """R_now_before of the IMU. The gyro's bias, and a turning axis, leave a pixel or two, which flow makes up."""
         before_ns, self._frame_ns = self._frame_ns, t_ns
         if not len(self._imu) or t_ns - before_ns > NS_PER_S:
             return np.eye(3)
-        return imu.preintegrate(self._imu.steps(before_ns, t_ns), np.zeros(6), 0.0, 0.0)[0].T
+        steps = self._imu.steps(before_ns, t_ns)
+        return cv2.Rodrigues(-(steps[:, 0] @ steps[:, 1:4]))[0]
 
     def _track(self, pyramids: dict[int, Pyramid], R_now_before: Array) -> None:
         for index, tracker in self._trackers.items():
@@ -148,12 +150,13 @@ class VisualFrontend(Component):
             self._blind_ns = t_ns
         if gap_ns < _MIN_KEYFRAME_GAP_NS:
             return False
-        longest_ns = _START_GAP_NS if t_ns - self._blind_ns < _START_NS else settings.keyframe_interval_s * NS_PER_S
+        is_starting = t_ns - self._blind_ns < _START_NS
+        longest_ns = _START_GAP_NS if is_starting else settings.keyframe_interval_s * NS_PER_S
         return (
             gap_ns > longest_ns - 1e6
             or count < _KEPT_SHARE * self._keyframe_features
             or (
-                gap_ns * self._effort**1.5 >= _MIN_KEYFRAME_GAP_NS
+                gap_ns * self._effort**1.5 >= (_MIN_KEYFRAME_GAP_NS if is_starting else _PARALLAX_GAP_NS)
                 and max(t.parallax() for t in self._trackers.values()) > np.radians(settings.keyframe_parallax_deg)
             )
         )
@@ -172,7 +175,8 @@ class VisualFrontend(Component):
         return observations
 
     def warm_up(self) -> None:
-        imu.warm_up()
+        self._imu.warm_up()
+        visibility.warm_up()
         twin, rng = VisualFrontend(self.drone_id, self.rig, self.settings), np.random.default_rng(0)
         noise = rng.integers(0, 255, (40, 40), np.uint8)
         images = tuple(cv2.resize(noise, (camera.width, camera.height)) for camera in self.rig.cameras)

@@ -5,7 +5,7 @@ import math
 import cv2
 import numpy as np
 
-from d2swarm_core.arrays import Array, kernel
+from d2swarm_core.arrays import Array, in_place_kernel, kernel
 from d2swarm_core.rig import Camera
 from d2swarm_frontend.tracking.templates import RADIUS
 
@@ -45,7 +45,7 @@ class AirframeFinder:
     """Finds the edges that stay where they are in the image while the camera turns, such as a propeller guard's."""
 
     def __init__(self, area: VisibleArea) -> None:
-        self._area, self._R_now_look, self._is_hiding = area, np.eye(3), False
+        self._area, self._R_now_look, self._steady = area, np.eye(3), b""
         self._shift = np.zeros(2)
         self._directions: Array | None = None
 
@@ -58,25 +58,42 @@ class AirframeFinder:
             return
         self._R_now_look, self._shift = np.eye(3), np.zeros(2)
         if self._directions is None:
-            self._directions = np.zeros((2, *small_image.shape), np.float32)
-        # The doubled angle of the gradient is the same whether the scene behind an edge is lighter or darker.
-        x, y = (cv2.Sobel(small_image, cv2.CV_32F, along, 1 - along) for along in (1, 0))
-        xx, yy = x * x, y * y
-        scale = (1 / _MEMORY) / (xx + yy + _EDGE_GRADIENT**2)
-        self._directions *= 1 - 1 / _MEMORY
-        self._directions[0] += (xx - yy) * scale
-        self._directions[1] += 2 * x * y * scale
-        is_steady = cv2.magnitude(*self._directions) > _STEADY_EDGE
-        is_steady &= np.count_nonzero(is_steady) < _MOST_HIDDEN * is_steady.size
-        if self._is_hiding or is_steady.any():
-            self._is_hiding = bool(is_steady.any())
-            self._area.hide(cv2.dilate(is_steady.view(np.uint8), _EDGE_MARGIN) > 0)
+            self._directions = np.zeros((2, small_image.size), np.float32)
+        x, y = cv2.spatialGradient(small_image)
+        is_steady = np.empty(small_image.shape, np.uint8)
+        count = _vote(x.ravel(), y.ravel(), self._directions[0], self._directions[1], is_steady.ravel())
+        is_steady *= count < _MOST_HIDDEN * is_steady.size
+        if (steady := is_steady.tobytes()) != self._steady:
+            self._steady = steady
+            self._area.hide(cv2.dilate(is_steady, _EDGE_MARGIN) > 0)
+
+
+@in_place_kernel
+def _vote(along_x: Array, along_y: Array, cosines: Array, sines: Array, is_steady: Array) -> int:
+    """Add each pixel's gradient to its mean direction, and mark and count the pixels where that is steady.
+
+    The angle is doubled, so that it is the same whether the scene behind an edge is lighter or darker.
+    """
+    share, count = np.float32(1 / _MEMORY), 0
+    for n in range(len(is_steady)):
+        x, y = np.float32(along_x[n]), np.float32(along_y[n])
+        scale = share / (x * x + y * y + np.float32(_EDGE_GRADIENT**2))
+        cosines[n] += (x * x - y * y) * scale - share * cosines[n]
+        sines[n] += (x + x) * y * scale - share * sines[n]
+        is_steady[n] = cosines[n] * cosines[n] + sines[n] * sines[n] > np.float32(_STEADY_EDGE**2)
+        count += is_steady[n]
+    return count
+
+
+def warm_up() -> None:
+    gradient, direction = np.zeros(1, np.int16), np.zeros(1, np.float32)
+    _vote(gradient, gradient, direction, direction, np.zeros(1, np.uint8))
 
 
 @kernel
 def _contains(mask: Array, pixels: Array) -> Array:
-    inside = np.zeros(len(pixels), np.bool_)
+    inside = np.empty(len(pixels), np.bool_)
     for n in range(len(pixels)):
-        x, y = pixels[n, 0], pixels[n, 1]
+        x, y = pixels[n, 0] + 0.5, pixels[n, 1] + 0.5
         inside[n] = 0 <= x < mask.shape[1] and 0 <= y < mask.shape[0] and mask[int(y), int(x)] > 0
     return inside

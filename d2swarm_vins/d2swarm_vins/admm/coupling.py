@@ -13,6 +13,7 @@ from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S, Array
 from d2swarm_core.messages.tracks import Tracks
 from d2swarm_estimation.alignment import UncertainPose
+from d2swarm_estimation.tables import first_rows
 from d2swarm_vins.admm.common_tracks import Pairs
 from d2swarm_vins.window.window import Window
 
@@ -50,7 +51,7 @@ class Coupling:
         """At each frame, ahead of its estimate."""
         elapsed_s, self._t_ns = (tracks.t_ns - self._t_ns) / NS_PER_S, tracks.t_ns
         if tracks.is_keyframe:
-            self.has_stereo = len(np.unique(tracks.ids)) < (1 - _STEREO_SHARE) * len(tracks.ids)
+            self.has_stereo = len(first_rows(tracks.ids)) < (1 - _STEREO_SHARE) * len(tracks.ids)
         self.drift_m2 += speed * elapsed_s * (_STEREO_DRIFT if self.has_stereo else _MONO_DRIFT)
         if self._pending.any():
             shift = _bounded(self._pending, _MAX_SPEED * elapsed_s)

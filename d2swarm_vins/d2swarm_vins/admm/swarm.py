@@ -4,7 +4,6 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S, Array
@@ -12,6 +11,7 @@ from d2swarm_core.messages.consensus import Consensus
 from d2swarm_core.messages.matches import TeammateMatch
 from d2swarm_core.settings.vins import VinsSettings
 from d2swarm_estimation.alignment import UncertainPose, is_moderate
+from d2swarm_estimation.linear import cholesky, solve_factored
 from d2swarm_estimation.match_gate import upright
 from d2swarm_vins.admm.joint import JointWindow
 from d2swarm_vins.admm.link import LINK_SIZE, Link
@@ -173,9 +173,7 @@ class Swarm:
         for n, link in enumerate(links):
             link.add_to(system.H, system.g, columns, links_at + LINK_SIZE * n)
         system.H.flat[:: len(system.g) + 1] += _DAMPING
-        step = -cho_solve(
-            cho_factor(system.H.T, lower=True, overwrite_a=True, check_finite=False), system.g, check_finite=False
-        )
+        step = -solve_factored(cholesky(system.H), system.g)
         if not is_moderate(step):
             raise np.linalg.LinAlgError("the step is not finite")
         system.apply(step[:links_at])

@@ -72,7 +72,7 @@ class Calibration(CameraRefinement):
     def views(self, frames: Array, T_imu_cameras: Array | None = None) -> Array:
         """Of own frames; or, with extrinsics for each frame, of teammates' too, whose observations need no lens."""
         if T_imu_cameras is None:
-            T_imu_cameras = np.repeat(self.T_imu_cameras[None], len(frames), axis=0)
+            T_imu_cameras = self.T_imu_cameras[None].repeat(len(frames), axis=0)
         views = reprojection.make_views(frames, T_imu_cameras, self.time_offset_s)
         views["readout_s"], views["lens_step"][:, : len(self.lens_steps)] = self.readout_s, self.lens_steps
         return views

@@ -1,5 +1,6 @@
 """The evidence on which a camera estimator's health is judged."""
 
+import math
 from collections import deque
 
 import numpy as np
@@ -73,11 +74,12 @@ class Evidence:
 
     def faults(self, frame: Row) -> list[Fault]:
         """At the newest frame, causes before symptoms."""
-        t_ns, speed = int(frame["id"]), float(np.linalg.norm(frame["v"]))
+        t_ns, speed = int(frame["id"]), math.hypot(*frame["v"].tolist())
         allowed_m = _STEP_ERROR_M + _STEP_ERROR_SHARE * speed
         blindness, disagreement = self._blindness(t_ns), self._wrong_scale() + self._disagreement(t_ns, allowed_m)
         faults = disagreement + blindness if self._inlier_share < _MIN_INLIER_SHARE else blindness + disagreement
-        faults += _runaway(frame, speed) or bias_faults(frame["bias"][:3], frame["bias"][3:])
+        gyro_bias, accel_bias = frame["bias"].reshape(2, 3).tolist()
+        faults += _runaway(speed, math.hypot(*gyro_bias), math.hypot(*accel_bias)) or bias_faults(gyro_bias, accel_bias)
         if not _SIGMAS * self._speed_sigma < allowed_m:
             if self._is_blind:
                 return [*faults, _FEW_FEATURES]
@@ -122,8 +124,7 @@ class Evidence:
         return [Fault("disagreement", f"{what}; {advice}", state)]
 
 
-def _runaway(frame: Row, speed: float) -> list[Fault]:
-    gyro_bias, accel_bias = np.linalg.norm(frame["bias"][:3]), np.linalg.norm(frame["bias"][3:])
+def _runaway(speed: float, gyro_bias: float, accel_bias: float) -> list[Fault]:
     if not speed < _MAX_SPEED:
         return [Fault("diverged", f"the speed has run away to {speed:.0f} m/s", HealthState.LOST)]
     if not (gyro_bias < _MAX_GYRO_BIAS and accel_bias < _MAX_ACCEL_BIAS):

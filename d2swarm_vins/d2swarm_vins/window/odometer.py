@@ -1,5 +1,7 @@
 """One drone's own visual-inertial odometry, from its first frame until tracking is lost."""
 
+import math
+
 import numpy as np
 
 from d2swarm_core import lie
@@ -11,7 +13,7 @@ from d2swarm_core.settings.vins import VinsSettings
 from d2swarm_estimation.imu import GRAVITY_VECTOR
 from d2swarm_estimation.inertial import InertialModel
 from d2swarm_estimation.observations import ObservationModel
-from d2swarm_estimation.tables import FRAME_SIZE, POSE_SIZE, joined
+from d2swarm_estimation.tables import FRAME_SIZE, POSE_SIZE, first_rows, joined
 from d2swarm_vins.window import selection, solver
 from d2swarm_vins.window.calibration import Calibration
 from d2swarm_vins.window.health import MIN_OBSERVATIONS, Evidence
@@ -22,6 +24,7 @@ _STILL, _SLOW = 0.7, 0.2  # a drone is at rest below this flow between keyframes
 _LEVELLING_NS, _SMOOTHING_NS = NS_PER_S // 10, NS_PER_S // 20
 _CLEAN_SHARE, _WELL_LOCATED = 0.99, 30  # of the window's observations; features of a frame
 _FAR_FROM_ORIGIN_M = 20.0
+_IDENTITY = np.eye(9)
 
 
 class Odometer:
@@ -70,14 +73,16 @@ class Odometer:
         """Estimate the state at a new frame from the IMU and the known landmarks. Returns the observations' errors."""
         self._predicted = predicted = self._inertial.next_frame(self.window.frames[-1], tracks.t_ns)
         self.frame, errors = solver.locate(self.window, predicted, self.observations(tracks), self._motion_information)
-        self.evidence.add_features(tracks.t_ns, int((errors >= 0).sum()), int((errors < _SLIPPED).sum()))
+        self.evidence.add_features(
+            tracks.t_ns, int(np.count_nonzero(errors >= 0)), int(np.count_nonzero(errors < _SLIPPED))
+        )
         return errors
 
     def add_keyframe(self, tracks: Tracks, errors: Array) -> None:
         """Put the frame that was just located into the window."""
         window, observations = self.window, self.observations(tracks)
         slipped, is_first = errors > _SLIPPED, np.zeros(len(errors), bool)
-        is_first[np.unique(tracks.ids, return_index=True)[1]] = True
+        is_first[first_rows(tracks.ids)] = True
         if np.count_nonzero(slipped) < np.count_nonzero(errors <= _SLIPPED):  # else the fault is the frame's
             window.detach(tracks.ids[slipped & is_first])
             observations = observations.compress(~slipped | (window.find(tracks.ids) < 0))
@@ -89,11 +94,10 @@ class Odometer:
         self.keyframe_tracks = tracks
 
     def solve(self, iterations: int) -> None:
-        self.solution = solution = solver.optimise(
-            self.window, selection.selected(self.window, self._settings), iterations
-        )
+        observations, indices = selection.selected(self.window, self._settings)
+        self.solution = solution = solver.optimise(self.window, observations, iterations, indices)
         self._covariance = solution.covariance(2)
-        self._motion_information = np.linalg.inv(self._covariance[FRAME_SIZE:, FRAME_SIZE:])[POSE_SIZE:, POSE_SIZE:]
+        self._motion_information = solution.newest_information()[POSE_SIZE:, POSE_SIZE:]
         self.frame = self.window.frames[-1:].copy()
 
     def reintegrate(self) -> None:
@@ -104,16 +108,17 @@ class Odometer:
             self._inertial.integrate(last, frame)
 
     def reject_outliers(self) -> None:
-        is_outlier = self.window.find_outliers()
-        landmarks = self.window.indices(self.window.observations)[:, 1]
+        indices = self.window.indices(self.window.observations)
+        is_outlier, landmarks = self.window.find_outliers(indices), indices[:, 1]
         is_tested = np.bincount(landmarks)[landmarks] > 1
-        self.inlier_share = 1 - float(is_outlier[is_tested].mean()) if is_tested.any() else 1.0
-        self.window.keep_observations(~is_outlier)
+        self.inlier_share = 1 - int(np.count_nonzero(is_outlier & is_tested)) / max(int(np.count_nonzero(is_tested)), 1)
+        if is_outlier.any():
+            self.window.keep_observations(~is_outlier, landmarks)
 
     def covariance(self) -> Array:
         """Of the newest keyframe's rotation about odom's axes, position and velocity."""
-        last, J = self.window.frames[-1], np.eye(9)
-        J[3:6, :3], J[6:, :3] = -lie.hat(last["p"].copy()), -lie.hat(last["v"].copy())
+        last, J = self.window.frames[-1], _IDENTITY.copy()
+        J[3:6, :3], J[6:, :3] = lie.hat(-last["p"]), lie.hat(-last["v"])
         return J @ self._covariance[FRAME_SIZE : FRAME_SIZE + 9, FRAME_SIZE : FRAME_SIZE + 9] @ J.T
 
     def odometry(self, session: int) -> Odometry:
@@ -137,12 +142,12 @@ class Odometer:
         newest, recent = window.frames[-1], window.frames[:-1][window.frames["id"][:-1] >= session]
         T_imu_window = lie.inverse(lie.pose(newest["R"], newest["p"]))
         J = np.zeros((POSE_SIZE, 2 * FRAME_SIZE))
-        J[:, FRAME_SIZE : FRAME_SIZE + POSE_SIZE] = lie.adjoint(T_imu_window)
-        J[:, :POSE_SIZE] = -lie.adjoint(T_imu_window)
-        rows = window.find(np.unique(self.keyframe_tracks.ids))
+        J[:, FRAME_SIZE : FRAME_SIZE + POSE_SIZE] = adjoint = lie.adjoint(T_imu_window)
+        J[:, :POSE_SIZE] = -adjoint
+        rows = window.find(self.keyframe_tracks.ids[first_rows(self.keyframe_tracks.ids)])
         seen = window.landmarks.take(rows[rows >= 0])
         seen = seen.compress(has_depth(seen))
-        views = window.views()[len(window.frames) - 1, : len(self._weights)]
+        views = window.calibration.views(window.frames[-1:])[0]
         return Keyframe(
             id=int(newest["id"]),
             session=session,
@@ -157,10 +162,11 @@ class Odometer:
 
     def is_still(self, tracks: Tracks) -> bool:
         """One camera cannot tell rest from a scene at infinity, so rest is stated outright."""
+        if not (math.hypot(*self.frame["v"][0]) < _SLOW or len(self.window.frames) < 3):
+            return False
         before = self.keyframe_tracks
         _, old, new = np.intersect1d(before.ids, tracks.ids, return_indices=True)
-        is_slow = np.linalg.norm(self.frame["v"]) < _SLOW or len(self.window.frames) < 3
-        if len(new) < MIN_OBSERVATIONS or not is_slow:
+        if len(new) < MIN_OBSERVATIONS:
             return False
         bearings = tracks.bearings[new]
         flow = (bearings - before.bearings[old]) * self._weights[tracks.cameras[new], None]

@@ -9,10 +9,11 @@ from d2swarm_vins.window.window import Window
 _OUTLIER_WEIGHT = 2  # Eq. 18. It has no term for teammates here: consensus keeps all common landmarks
 
 
-def selected(window: Window, settings: VinsSettings) -> Array:
-    """The observations of the chosen landmarks."""
-    indices, limits = window.indices(window.observations), (settings.max_landmarks, settings.max_sightings)
-    return window.observations.compress(select(window.landmarks, indices, *limits))
+def selected(window: Window, settings: VinsSettings) -> tuple[Array, Array]:
+    """The observations of the chosen landmarks, and their indices."""
+    indices = window.indices(window.observations)
+    is_used = select(window.landmarks, indices, settings.max_landmarks, settings.max_sightings)
+    return window.observations.compress(is_used), indices.compress(is_used, axis=0)
 
 
 def select(landmarks: Array, indices: Array, max_landmarks: int, max_observations: int) -> Array:

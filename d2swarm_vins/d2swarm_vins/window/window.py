@@ -5,7 +5,7 @@ import numpy as np
 from d2swarm_core import lie
 from d2swarm_core.arrays import Array
 from d2swarm_estimation import reprojection
-from d2swarm_estimation.tables import FIRST_LOCAL_ID, FRAME, LANDMARK, OBSERVATION, joined
+from d2swarm_estimation.tables import FIRST_LOCAL_ID, FRAME, LANDMARK, OBSERVATION, find_rows, first_rows, joined
 from d2swarm_vins.window.calibration import Calibration
 from d2swarm_vins.window.prior import Prior
 
@@ -30,6 +30,8 @@ class Window:
 
     def views(self) -> Array:
         """Of the own frames, then of the copies."""
+        if not len(self.copies):
+            return self.calibration.views(self.frames)
         own = self.calibration.T_imu_cameras
         cameras = np.zeros((len(self.frames) + len(self.copies), max(map(len, [own, *self.copy_cameras])), 4, 4))
         cameras[: len(self.frames), : len(own)] = own
@@ -39,18 +41,14 @@ class Window:
 
     def indices(self, observations: Array) -> Array:
         """Each observation's row in the views and in the landmarks."""
-        frame_ids = np.concatenate([self.frames["id"], self.copies["id"]])
-        rows = (
-            frame_ids.searchsorted(observations["frame"]),
-            self.landmarks["id"].searchsorted(observations["landmark"]),
-        )
-        return np.column_stack(rows)
+        indices = np.empty((len(observations), 2), np.int64)
+        indices[:, 0] = find_rows(np.concatenate([self.frames["id"], self.copies["id"]]), observations["frame"])
+        indices[:, 1] = self.find(observations["landmark"])
+        return indices
 
     def find(self, landmark_ids: Array) -> Array:
         """The rows of landmarks, -1 for those that are not here."""
-        ids = np.append(self.landmarks["id"], np.iinfo(np.int64).max)
-        rows = ids.searchsorted(landmark_ids)
-        return np.where(ids[rows] == landmark_ids, rows, -1)
+        return find_rows(self.landmarks["id"], landmark_ids)
 
     def odom_poses(self, frames: Array) -> Array:
         return lie.pose(frames["R"], frames["p"] + self.origin)
@@ -66,16 +64,20 @@ class Window:
             self._start_landmarks(observations, unknown)
         self.observations = joined(self.observations, observations)
 
-    def keep_observations(self, kept: Array) -> None:
-        """Drop the other observations, and the landmarks that no own frame sees any more."""
-        observations = self.observations.compress(kept)
-        rows, is_seen = self.landmarks["id"].searchsorted(observations["landmark"]), np.zeros(len(self.landmarks), bool)
-        is_seen[rows[observations["frame"] < FIRST_LOCAL_ID]] = True
-        self.landmarks, self.observations = self.landmarks.compress(is_seen), observations.compress(is_seen[rows])
+    def keep_observations(self, kept: Array, landmark_rows: Array | None = None) -> None:
+        """Drop the other observations, and the landmarks that no own frame sees any more.
 
-    def find_outliers(self) -> Array:
+        A caller that has each observation's row in the landmarks passes those.
+        """
+        rows = self.find(self.observations["landmark"]) if landmark_rows is None else landmark_rows
+        is_seen = np.zeros(len(self.landmarks), bool)
+        is_seen[rows[kept & (self.observations["frame"] < FIRST_LOCAL_ID)]] = True
+        kept = kept & is_seen[rows]
+        self.landmarks, self.observations = self.landmarks.compress(is_seen), self.observations.compress(kept)
+
+    def find_outliers(self, indices: Array | None = None) -> Array:
         """Which observations are far from their landmarks. They are counted against those."""
-        indices = self.indices(self.observations)
+        indices = self.indices(self.observations) if indices is None else indices
         is_outlier = (
             reprojection.observation_errors(self.views(), self.landmarks, self.observations, indices) > _OUTLIER_SIGMAS
         )
@@ -84,11 +86,12 @@ class Window:
 
     def detach(self, track_ids: Array) -> None:
         """Part landmarks from tracks that have slipped off them. Their past observations still count."""
-        rows, old_ids = self.find(track_ids), self.landmarks["id"].copy()
-        rows = rows[rows >= 0]  # a landmark may have been marginalised since its track slipped
-        self.landmarks["id"][rows] = self.local_ids(len(rows))
-        self.observations["landmark"] = self.landmarks["id"][old_ids.searchsorted(self.observations["landmark"])]
-        self._sort_landmarks()
+        rows = self.find(track_ids)
+        if len(rows := rows[rows >= 0]):  # a landmark may have been marginalised since its track slipped
+            observed = self.find(self.observations["landmark"])
+            self.landmarks["id"][rows] = self.local_ids(len(rows))
+            self.observations["landmark"] = self.landmarks["id"][observed]
+            self._sort_landmarks()
 
     def recentre(self) -> None:
         shift = -self.frames[-1]["p"].copy()
@@ -98,7 +101,8 @@ class Window:
 
     def _start_landmarks(self, observations: Array, unknown: Array) -> None:
         new = observations.take(unknown)
-        ids, first, owner = np.unique(new["landmark"], return_index=True, return_inverse=True)
+        ids = new["landmark"][first := first_rows(new["landmark"])]
+        owner = ids.searchsorted(new["landmark"])
         views = self.views()[self.indices(new)[:, 0], new["camera"]]
         rays, centres = (views["R_camera"] @ new["bearing"][..., None])[..., 0], views["centre"]
         landmarks = np.zeros(len(ids), LANDMARK)
@@ -118,10 +122,15 @@ class Window:
 
     def typical_inverse_depth(self) -> float:
         known = self.landmarks["inverse_depth"][has_depth(self.landmarks)]
-        return float(np.median(known)) if len(known) > 10 else _TYPICAL_INVERSE_DEPTH
+        return _median(known) if len(known) > 10 else _TYPICAL_INVERSE_DEPTH
 
     def _sort_landmarks(self) -> None:
         self.landmarks = self.landmarks.take(np.argsort(self.landmarks["id"], kind="stable"))
+
+
+def _median(values: Array) -> float:
+    ordered = np.sort(values)
+    return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
 
 
 def hold_depths(observations: Array, rows: Array, inverse_ranges: Array) -> None:
