@@ -5,7 +5,7 @@ Each patch is sampled on the plane that touches the unit sphere at its bearing, 
 
 import numpy as np
 
-from d2swarm_core.arrays import Array, normalised
+from d2swarm_core.arrays import Array, in_place_kernel, normalised
 from d2swarm_frontend.places.blobs import find_blobs, spread
 from d2swarm_frontend.places.pyramid import STEP
 from d2swarm_frontend.places.views import Keypoints, View, tangents
@@ -13,6 +13,7 @@ from d2swarm_frontend.places.views import Keypoints, View, tangents
 _SIDE = 16  # gradients along a patch
 _SPACING = 1.5  # between them, in pixels of the keypoint's level
 _STEEP = np.sin(np.radians(68))  # nearer to straight up or down, gravity no longer says which way a patch stands
+_DIRECTIONS = np.array([(np.cos(k * np.pi / 4), np.sin(k * np.pi / 4)) for k in range(8)], np.float32)
 
 
 def _pooling() -> tuple[Array, Array]:
@@ -48,12 +49,25 @@ class RootSift:
 
 def _directed_gradients(patches: Array, weights: Array) -> Array:
     """Each gradient split between the two nearest of eight directions, then summed by weights: (8, n, ...)."""
-    x = (patches[:, 1:-1, 2:] - patches[:, 1:-1, :-2]).reshape(len(patches), _SIDE**2)
-    y = (patches[:, 2:, 1:-1] - patches[:, :-2, 1:-1]).reshape(len(patches), _SIDE**2)
-    falling, rising = np.float32(np.sqrt(0.5)) * (x + y), np.float32(np.sqrt(0.5)) * (y - x)
-    pairs = [(x, np.abs(y)), (falling, np.abs(rising)), (y, np.abs(x)), (rising, np.abs(falling))]
-    forwards = [np.maximum(along - across, 0) @ weights for along, across in pairs]
-    return np.stack(forwards + [-(np.minimum(along + across, 0) @ weights) for along, across in pairs])
+    shares = np.empty((8, len(patches), _SIDE**2), np.float32)
+    _split_directions(patches, _DIRECTIONS, np.empty((2, _SIDE**2), np.float32), shares)
+    return shares @ weights
+
+
+@in_place_kernel
+def _split_directions(patches: Array, directions: Array, gradients: Array, shares: Array) -> None:
+    xs, ys = gradients[0], gradients[1]
+    for n in range(len(patches)):
+        for row in range(_SIDE):
+            for column in range(patches.shape[2] - 2):
+                at = np.uint64(row * _SIDE + column)
+                xs[at] = patches[n, row + 1, column + 2] - patches[n, row + 1, column]
+                ys[at] = patches[n, row + 2, column + 1] - patches[n, row, column + 1]
+        for k in range(len(directions)):
+            cosine, sine, share = directions[k, 0], directions[k, 1], shares[k, n]
+            for i in range(len(share)):
+                excess = cosine * xs[i] + sine * ys[i] - abs(cosine * ys[i] - sine * xs[i])
+                share[i] = np.float32(0.5) * (excess + abs(excess))
 
 
 def _main_direction(patches: Array) -> Array:

@@ -14,6 +14,7 @@ _LEAST_POINTS = 25
 _SHORTEST_STEP_NS, _LONGEST_STEP_NS = 30_000_000, 250_000_000
 _SMOOTHING_S = 0.04  # of the gyro, whose vibration a camera's rate would alias
 _HEADINGS = normalised(np.random.default_rng(0).normal(size=(60, 3)))
+_DAMPING = 1e-9 * np.eye(3)
 
 
 class Flow(NamedTuple):
@@ -72,15 +73,16 @@ def _turn_from_flow(bearings: Array, flow: Array, noise: float) -> Array:
     Across the heading only the turn is left, so each candidate heading gives a linear problem. The best one wins, and
     the search is repeated around it.
     """
-    headings = _HEADINGS
+    headings, columns, moments = _HEADINGS, bearings.T.copy(), np.cross(bearings, flow).T
     for reach in (0.25, 0.08, 0.0):
-        across = normalised(np.cross(headings[:, None], bearings))
-        design, wanted = np.cross(bearings, across), np.sum(across * flow, axis=2, keepdims=True)
-        weights = np.ones_like(wanted)
+        cosines = (headings @ columns)[:, None]
+        scales = 1 / np.sqrt(np.maximum(1 - cosines * cosines, 1e-12))
+        design = (headings[:, :, None] - cosines * columns) * scales  # bearing × the unit vector across the heading
+        wanted, weighted = (headings @ moments)[:, None] * scales, design
         for _ in range(4):
-            weighted = np.swapaxes(design * weights, 1, 2)
-            turns = np.linalg.solve(weighted @ design + 1e-9 * np.eye(3), weighted @ wanted)
-            weights = 1 / (1 + ((design @ turns - wanted) / noise) ** 2)
-        best = np.argmax(np.log(weights).sum(axis=(1, 2)))
+            turns = np.linalg.solve(weighted @ design.swapaxes(1, 2) + _DAMPING, weighted @ wanted.swapaxes(1, 2))
+            costs = 1 + np.square((turns.swapaxes(1, 2) @ design - wanted) / noise)
+            weighted = design / costs
+        best = np.argmin(np.log(costs).sum(axis=(1, 2)))
         headings = np.vstack([headings[best], normalised(headings[best] + reach * _HEADINGS[:20])])
     return turns[best, :, 0]
