@@ -19,12 +19,12 @@ _MOST_KERNELS = 4096
 
 def warm_up(components: Sequence[Component], processes: int) -> None:
     with collector_paused():
-        lie.warm_up()  # before the fork, since all components call these
         kinds = list({type(component): component for component in components}.values())
         done = _fill_cache(kinds, min(processes, len(kinds))) if processes > 1 else []
         for component in components:
             if component not in done:
                 component.warm_up()
+        lie.warm_up()
         codec.warm_up()
 
 
