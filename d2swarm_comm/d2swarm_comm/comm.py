@@ -82,6 +82,9 @@ class Comm(Component):
         ]
         return reasons if reasons or self._neighbours else ["No teammate can be heard on the radio."]
 
+    def needs_ticks(self) -> bool:
+        return bool(len(self._roster)) or self._uptime_ns < self._greeting_until_ns
+
     def on_tick(self) -> None:
         now_ns = self._advance()
         greeting_ns = min(max(_GREETING_PERIOD_NS, _GREETING_NS_PER_TEAMMATE * len(self._roster)), NS_PER_S)

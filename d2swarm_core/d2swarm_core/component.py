@@ -54,6 +54,10 @@ class Component:
         """Sentences that say why the component is not doing its job yet; none when it is."""
         return []
 
+    def needs_ticks(self) -> bool:
+        """While this is false, a live host ticks only as messages wake it, and at least four times a second."""
+        return type(self).on_tick is not Component.on_tick
+
     def on_tick(self) -> None:
         pass
 

@@ -89,6 +89,10 @@ class SwarmMap(Component):
             return ["No place of the loaded map has been recognised yet."]
         return []
 
+    def needs_ticks(self) -> bool:
+        """Alone, the tick that follows each keyframe is enough."""
+        return bool(self._in_reach)
+
     def on_tick(self) -> None:
         """Algorithm 5, with the coarse graph in place of its outlier rejection and its initialisation."""
         if not len(self._flight.keyframes):

@@ -21,7 +21,7 @@ from d2swarm_core.topics import M, Topic
 from d2swarm_ros import wire
 from d2swarm_ros.listener import Bus, Listener, LocalListener
 
-_SERVICE_PERIOD_S = 0.05  # the wait costs as much as it has to watch, so services are left out of most
+_SERVICE_PERIOD_S = 0.2  # the wait costs as much as it has to watch, so services are left out of most
 
 
 def start_node(
@@ -52,7 +52,7 @@ class Host:
         self._publishers: dict[Topic[Any], Any] = {}
         self._failures: Counter[str] = Counter()
         self._wait_set: Any = None
-        self._is_serving, self._watches_all, self._serve_s = False, True, 0.0
+        self._is_serving, self._serve_s = False, 0.0
 
     def adopt(self, node: Node) -> Node:
         """Also serve a node in another domain."""
@@ -178,43 +178,55 @@ class Host:
         return wire.is_latched(topic) or bool(self._publishers[topic].get_subscription_count())
 
     def _wait(self, timeout_s: float) -> bool:
-        """True when a service has been called. /clock wakes nobody: it is read along with the rest."""
+        """True when a service has been called. /clock wakes nobody: it is read along with the rest.
+
+        An urgent listener's messages are handled in here, and do not end the wait.
+        """
         if self._wait_set is None:
             sizes = (len(self._listeners), 1, 0, 0, len(self._services), 0)
             self._wait_set = rclpy_implementation.WaitSet(*sizes, self.node.context.handle)
-        self._wait_set.clear_entities()
-        if self._bus:
-            self._wait_set.add_guard_condition(self._bell.handle)
-        for listener in self._listeners:
-            if listener.wakes and listener.subscription:
-                self._wait_set.add_subscription(listener.subscription.handle)
-        self._watches_all = time.monotonic() >= self._serve_s
-        if self._watches_all:
-            self._serve_s = time.monotonic() + _SERVICE_PERIOD_S
-            for service in self._services:
-                self._wait_set.add_service(service.handle)
-        self._wait_set.wait(round(max(timeout_s, 0.0) * NS_PER_S))
-        return self._watches_all and bool(self._wait_set.get_ready_entities("service"))
+        wait_set, now_s = self._wait_set, time.monotonic()
+        deadline_s, watches_all = now_s + timeout_s, now_s >= self._serve_s
+        if watches_all:
+            self._serve_s = now_s + _SERVICE_PERIOD_S
+        services = [service.handle for service in self._services] if watches_all else []
+        handles = [it.subscription.handle for it in self._listeners if it.wakes and it.subscription]
+        urgent = None if watches_all else next((it for it in self._listeners if it.is_urgent), None)
+        while True:
+            wait_set.clear_entities()
+            if self._bus:
+                wait_set.add_guard_condition(self._bell.handle)
+            for handle in handles:
+                wait_set.add_subscription(handle)
+            for handle in services:
+                wait_set.add_service(handle)
+            wait_set.wait(round(max(deadline_s - now_s, 0.0) * NS_PER_S))
+            if not urgent or wait_set.get_ready_entities("subscription") != [urgent.handle_id]:
+                return watches_all and bool(wait_set.get_ready_entities("service"))
+            if taken := urgent.take():
+                self.guarded(urgent.handler, taken[0])
+            now_s, has_rung = time.monotonic(), self._bus and wait_set.get_ready_entities("guard_condition")
+            if has_rung or now_s >= deadline_s or wait_set is not self._wait_set:
+                return False
 
     def _take_all(self) -> list[tuple[int, Listener, Any, dict[str, Any]]]:
         """Asking an empty subscription costs as much as taking a message, so the wait says which to begin with.
 
-        Once there is a message, all are asked until none has more, so that nothing earlier is left on another topic.
+        Nothing earlier may be left on another topic. The wait has shown that for the messages that ended it. If a later
+        one is found, all topics are asked until none has more.
         """
         ready = self._wait_set.get_ready_entities("subscription") if self._wait_set else ()
         listeners = [it for it in self._listeners if it.handle_id in ready]
-        is_urgent = not self._watches_all and len(listeners) == 1 and listeners[0].is_urgent
-        if is_urgent and not (self._bus and self._wait_set.get_ready_entities("guard_condition")):
-            taken = listeners[0].take()  # if there is another, the next wait ends at once
-            return [(0, listeners[0], *taken)] if taken else []
+        inbox = [(taken[1]["source_timestamp"], it, *taken) for it in listeners if (taken := it.take())]
+        known_until_ns = max((info["received_timestamp"] for *_, info in inbox), default=0)
         listeners += [it for it in self._listeners if not (it.wakes and it.subscription)]
-        inbox: list[tuple[int, Listener, Any, dict[str, Any]]] = []
         while listeners:
             count = len(inbox)
             for listener in listeners:
                 while taken := listener.take():
                     inbox.append((taken[1]["source_timestamp"], listener, *taken))
-            listeners = self._listeners if count < len(inbox) <= 1000 else []
+            is_open = any(not 0 < info["received_timestamp"] <= known_until_ns for *_, info in inbox[count:])
+            listeners = self._listeners if is_open and len(inbox) <= 1000 else []
         for clock in self._clocks:
             while taken := clock.handle.take_message(clock.msg_type, False):
                 clock.callback(taken[0])

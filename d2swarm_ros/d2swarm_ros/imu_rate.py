@@ -16,6 +16,7 @@ from d2swarm_ros import standard
 from d2swarm_ros.body import body_motion
 
 _LONGEST_NS = NS_PER_S
+_STEP = struct.Struct("14d")  # fills an array in less time than NumPy takes
 # A nav_msgs/Odometry in CDR has its stamp after four bytes, and ends with these doubles.
 _STAMP = struct.Struct("<iI")
 _POSITION, _QUATERNION, _COVARIANCE, _LINEAR, _ANGULAR, _DOUBLES = 0, 3, 7, 43, 46, 85
@@ -31,6 +32,7 @@ class Predictor:
         self._state: Odometry | None = None
         self._is_new, self._t_ns = False, 0
         self._reading: Reading = ()  # the last one integrated
+        self._step = np.empty(_STEP.size // 8)
         self._message, self._doubles, self._motion = bytearray(), np.empty(0), np.empty((0, 3))
 
     def start_from(self, state: Odometry | None) -> None:
@@ -59,7 +61,8 @@ class Predictor:
         for t_ns, reading in samples:
             if t_ns > self._t_ns:
                 times_s = (t_ns - self._t_ns) / NS_PER_S, (t_ns - self._state.t_ns) / NS_PER_S
-                _advance(self._motion, np.array((*self._reading, *reading, *times_s)), self._doubles)
+                _STEP.pack_into(self._step.data, 0, *self._reading, *reading, *times_s)
+                _advance(self._motion, self._step, self._doubles)
                 self._t_ns = t_ns
             self._reading = reading
         return True

@@ -17,7 +17,7 @@ from d2swarm_core.messages.nodes import FINISH_REQUESTS, FRAMES_DONE, SETUP, Fin
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
 from d2swarm_core.messages.radio import NEIGHBOURS, PACKETS
 from d2swarm_core.messages.refinement import CAMERA_REFINEMENT
-from d2swarm_core.messages.sensors import IMAGES, IMU, SCANS
+from d2swarm_core.messages.sensors import IMAGES, IMU, KEYFRAME_IMAGES, SCANS
 from d2swarm_core.messages.status import EVENTS, Level
 from d2swarm_core.messages.teammates import MAP_FRAME, TEAMMATE_POSES
 from d2swarm_core.messages.tracks import TRACKS
@@ -34,6 +34,7 @@ from d2swarm_ros.watch.sender import BeaconSender
 Builder = Callable[[Rig], Component]
 _TICK_NS = NS_PER_S // 20
 _TICK_WAITS_NS = _TICK_NS * 9 // 10
+_RESTING_S = 0.25
 # Each only prepares for a frame or a keyframe, and so is handled along with that, or with the next tick.
 _NOT_WAKING = (IMU, ODOMETRY, HEALTH, CAMERA_REFINEMENT, TEAMMATE_POSES, MAP_FRAME, NEIGHBOURS)
 STARTING = threading.RLock()  # nodes in one process start in turn: libraries cannot be imported side by side
@@ -60,6 +61,10 @@ class PartNode(DroneNode):
         if self.component and self.host.clock_ns() and self._advance() >= self._tick_ns:
             self._tick_ns = max(self._tick_ns + _TICK_NS, self._now_ns + _TICK_NS - _TICK_WAITS_NS)
             self.host.guarded(self._call, self.component.tick, self._now_ns)
+        if self.component and not self.component.needs_ticks():
+            return (
+                IDLE_S if ODOMETRY in self.component.publishes else _RESTING_S
+            )  # an estimator notices a silent camera
         until_tick_s = (self._tick_ns + _TICK_WAITS_NS - self._now_ns) / NS_PER_S
         return min(until_tick_s, IDLE_S) if self._tick_ns and until_tick_s > 0 else IDLE_S
 
@@ -150,7 +155,8 @@ class PartNode(DroneNode):
             self._listeners[topic] = self.host.listen(
                 topic, functools.partial(self.deliver, topic), self.node_for(topic)
             )
-            self._listeners[topic].wakes = topic not in _NOT_WAKING
+            is_early = topic is KEYFRAME_IMAGES and KEYFRAMES in component.subscriptions
+            self._listeners[topic].wakes = topic not in _NOT_WAKING and not is_early
 
     def _advance(self) -> int:
         self._now_ns = max(self._now_ns, self.now_ns())

@@ -26,6 +26,7 @@ from d2swarm_io.streams.imu_messages import PX4_TYPE, Sample
 from d2swarm_io.streams.reader import sensors_by_topic
 from d2swarm_io.streams.selection import sensor_kind
 from d2swarm_ros import silence, standard, wire
+from d2swarm_ros.drone_node import IDLE_S
 from d2swarm_ros.effort import BEHIND_FRAMES
 from d2swarm_ros.host import Host, Listener
 from d2swarm_ros.part_node import Builder, PartNode
@@ -54,6 +55,7 @@ class SensorNode(PartNode):
         self._input_life, self._health = 0, _GOOD
         self._sensors: dict[str, Listener] = {}
         self._relay: Any = None
+        self._imu_frame: str | None = None
         self._wall_to_clock_ns: int | None = None
         self._searched_s = self._started_s = time.monotonic()
         self._queue = FrameQueue()
@@ -89,7 +91,7 @@ class SensorNode(PartNode):
             is_learning = len(self._stamp_leads_ns) < _CLOCK_SAMPLES
             self._sensors[topic].wakes = self._queue.has_frames or is_learning or self._is_relay_heard()
         self._frames_done.wakes = self._queue.has_frames
-        rest_s = super().work()
+        rest_s = min(super().work(), IDLE_S)
         return 0.0 if messages or examines else rest_s
 
     def each_second(self) -> None:
@@ -194,6 +196,7 @@ class SensorNode(PartNode):
     def _subscribe_to_sensors(self) -> None:
         calibration = self._search.calibration
         assert calibration is not None
+        standard.prepare("sensor_msgs/msg/Imu")
         self._input = LiveInput(self._search.topics, calibration, self._settings)
         self._input_life = self._input.life
         is_same = self.component is not None and self._rig.cameras == calibration.rig.cameras
@@ -208,7 +211,11 @@ class SensorNode(PartNode):
     def _subscribe(self, topic: str) -> None:
         type_name = self._search.types[topic]
         qos = matching_qos(self.host, topic, _IMU_DEPTH if sensor_kind(type_name) == "IMU" else _FRAME_DEPTH)
-        self._sensors[topic] = listen_to_sensor(self.host, topic, type_name, qos, functools.partial(self._take, topic))
+        if type_name == "sensor_msgs/msg/Imu":
+            self._sensors[topic] = self.host.listen_raw(Imu, topic, qos, functools.partial(self._take_imu, topic))
+        else:
+            take = functools.partial(self._take, topic)
+            self._sensors[topic] = listen_to_sensor(self.host, topic, type_name, qos, take)
 
     def _imu_topics(self) -> list[str]:
         return [topic for topic in (self._search.topics.imu, self._search.topics.accel) if topic in self._sensors]
@@ -225,6 +232,11 @@ class SensorNode(PartNode):
                 self.host.stop_listening(listener)
                 self._subscribe(topic)
 
+    def _take_imu(self, topic: str, data: bytes) -> None:
+        if self._imu_frame is None and topic == self._search.topics.imu:
+            self._imu_frame = standard.read(data, "sensor_msgs/msg/Imu").header.frame_id
+        self._take(topic, standard.imu_sample(data))
+
     def _take(self, topic: str, message: Any) -> None:
         assert self._input is not None
         if self._wall_to_clock_ns is None:
@@ -233,7 +245,9 @@ class SensorNode(PartNode):
             self._wall_to_clock_ns = self.host.clock_ns() - time.time_ns()  # they differ under simulated time
         for checked in self._input.add(topic, message, self._sensors[topic].received_ns + self._wall_to_clock_ns):
             if isinstance(checked, tuple):
-                self._take_sample(checked, message.header.frame_id)
+                self._take_sample(
+                    checked, self._imu_frame or "" if isinstance(message, tuple) else message.header.frame_id
+                )
             else:
                 self._queue.add_frame(checked)
         if self._input.life != self._input_life:

@@ -13,9 +13,11 @@ SILENT_AFTER_S = 3.0
 
 
 def published_topics(node: Node) -> dict[str, str]:
-    """The type of each topic that has a publisher."""
-    publishers = {name: node.get_publishers_info_by_topic(name) for name, _ in node.get_topic_names_and_types()}
-    return {name: infos[0].topic_type for name, infos in publishers.items() if infos}
+    """The type of each topic that has a publisher. Asking for the publishers is slow, so it is only done in doubt."""
+    topics = {name: types for name, types in node.get_topic_names_and_types() if node.count_publishers(name)}
+    for name in [name for name, types in topics.items() if len(types) > 1]:
+        topics[name] = [info.topic_type for info in node.get_publishers_info_by_topic(name)]
+    return {name: types[0] for name, types in topics.items() if types}
 
 
 def is_silent(listener: Listener) -> bool:

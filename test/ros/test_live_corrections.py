@@ -69,7 +69,7 @@ def driver(ros):
 
 
 def test_they_are_corrected_and_no_wrong_pose_is_good(ros, driver, clip, tmp_path):
-    flight, truth = load_clip(clip, seconds=14), np.loadtxt(clip / "groundtruth.tum")
+    flight, truth = load_clip(clip, seconds=16), np.loadtxt(clip / "groundtruth.tum")
     messages = sorted(faulty_messages(flight), key=lambda message: message[0])
     calib = write_folder(load_clip(clip, seconds=1), tmp_path / "calibration", ".pgm")
     up = ros.d2swarm("up", "--solo", "--composed", "--calib", calib, "--out", tmp_path / "out")

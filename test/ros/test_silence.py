@@ -53,3 +53,27 @@ def test_messages_of_all_topics_are_handled_in_order_and_a_failure_stops_none(ho
         host.step(0.05)
     assert handled == list(range(90))
     assert len(failures) == 2 and "ZeroDivisionError" in failures[0] and "10 times" in failures[1]
+
+
+def test_a_backlog_on_an_urgent_topic_keeps_no_other_waiting_and_is_handled_in_order(host):
+    from d2swarm_core.messages.nodes import FINISH_REQUESTS, FRAMES_DONE, FinishRequest, FrameDone
+
+    urgent, others = [], []
+
+    def on_urgent(done):
+        urgent.append(done.t_ns)
+        if done.t_ns < 200:
+            host.send(FRAMES_DONE, FrameDone(done.t_ns + 1))
+        if done.t_ns % 50 == 0:
+            host.send(FINISH_REQUESTS, FinishRequest(done.t_ns))
+
+    for topic in (FRAMES_DONE, FINISH_REQUESTS):
+        host.advertise(topic)
+    host.listen(FRAMES_DONE, on_urgent).is_urgent = True
+    host.listen(FINISH_REQUESTS, lambda request: others.append(urgent[-1] - request.number))
+    while not (host.is_wanted(FRAMES_DONE) and host.is_wanted(FINISH_REQUESTS)):
+        host.step(0.05)
+    host.send(FRAMES_DONE, FrameDone(0))
+    while len(others) < 5:
+        host.step(1.0)
+    assert urgent == list(range(201)) and max(others) <= 2

@@ -112,6 +112,9 @@ class PlaceRecogniser(Component):
             if self._obstacles.get(drone, silence)
         ]
 
+    def needs_ticks(self) -> bool:
+        return bool(self._exchange.neighbours)
+
     def on_tick(self) -> None:
         self._exchange.tick(self.now_ns)
 

@@ -62,6 +62,9 @@ class ImuGuard:
 
     def add(self, t_ns: int, reading: Reading) -> list[Sample]:
         """The samples that may pass now, in SI units. The first few wait until the units are known."""
+        if self._is_ordinary(reading) and self._stamps.takes_at_once(t_ns):
+            self._too_fast = 0
+            return self._stamps.add(t_ns, list(reading))
         if not all(map(math.isfinite, reading)):
             self._faults.note("imu: not a number", f"imu: the sample at {seconds(t_ns)} is not a number; skipped.")
             return []
@@ -100,6 +103,14 @@ class ImuGuard:
             self._faults.note(
                 "imu: accel unit", f"{text} Set inputs.accel_unit=g to confirm that, or m/s2 to overrule it."
             )
+
+    def _is_ordinary(self, reading: Reading) -> bool:
+        """Most are: in SI units, and too gentle to be clipped. Nothing need be done about those."""
+        if not (self._has_begun and self._scales == [1.0, 1.0] and self._correction is None):
+            return False
+        gx, gy, gz, ax, ay, az = reading
+        is_gentle = math.hypot(gx, gy, gz) < _LEAST_FULL_SCALE[0] and 0 < math.hypot(ax, ay, az) < _LEAST_FULL_SCALE[3]
+        return is_gentle and not isinstance(reading, ClippedReading)
 
     def _may_be_shaken_in_g(self, accel: Array) -> bool:
         is_small = np.linalg.norm(accel.mean(axis=0)) < STANDARD_G / 2

@@ -33,7 +33,9 @@ def read_px4(data: bytes) -> Any:
 
 
 def imu_sample(message: Any) -> Sample:
-    """The stamp and reading of a sensor_msgs/Imu."""
+    """The stamp and reading of a sensor_msgs/Imu, unless it has been read as those already."""
+    if isinstance(message, tuple):
+        return message
     gyro, accel = message.angular_velocity, message.linear_acceleration
     reading = (gyro.x, gyro.y, gyro.z, accel.x, accel.y, accel.z)
     return stamp_ns(message), ClippedReading(reading) if getattr(message, "clipping", 0) else reading

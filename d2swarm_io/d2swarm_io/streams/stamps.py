@@ -39,8 +39,14 @@ class StampGuard(Generic[Item]):
         """The usual step between stamps; 0 until one has been seen."""
         return int(median(self._steps)) if self._steps else 0
 
+    def takes_at_once(self, t_ns: int) -> bool:
+        """Whether the stamp follows so closely that its item, and no other, would pass."""
+        return self._last_ns is not None and 0 < t_ns - self._last_ns <= _MIN_GAP_NS and not self._held
+
     def add(self, t_ns: int, item: Item) -> list[tuple[int, Item]]:
         """The items that may pass now."""
+        if self.takes_at_once(t_ns):
+            return [self._accept(t_ns, item)]
         if not 0 <= t_ns < _MAX_STAMP_NS:
             return self._skip("wild stamp", f"the stamp {t_ns} ns is not a time")
         if t_ns == self._last_ns or any(t_ns == held_ns for held_ns, _ in self._held):
