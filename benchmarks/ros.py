@@ -115,6 +115,11 @@ def _costs(flight, yardsticks, gigabytes):
     cpu_s = sum(drone["cpu_s"] for drone in flight.drones)
     return [
         Figure("CPU a frame", 1e3 * cpu_s / flight.frames / flight.yardstick_ms, "yardsticks", at_most=yardsticks),
+        Figure(
+            "of that, while the clip plays",
+            1e3 * flight.playing_cpu_s / flight.frames / flight.yardstick_ms,
+            "yardsticks",
+        ),
         Figure("memory (PSS, with libraries counted in full)", flight.memory_gb, "GB", at_most=gigabytes),
         Figure("frames dropped", flight.sent - flight.frames, at_most=0),
     ]
@@ -153,7 +158,7 @@ def _flight(slices, *options, is_throttled=False):
         try:
             with environment(**choose_dds_profile("player", Settings())):
                 before = _cpu_ticks()
-                flight = _fly(slices, lambda: up.poll() is not None, _half_a_core(up.pid) if is_throttled else None)
+                flight = _fly(slices, up, _half_a_core(up.pid) if is_throttled else None)
             flight.ticks, flight.memory_gb = _cpu_ticks() - before, _memory_gb(_family(up.pid))
         finally:
             up.send_signal(signal.SIGINT)
@@ -165,6 +170,11 @@ def _flight(slices, *options, is_throttled=False):
 
 def _family(pid):
     return [pid, *map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())]
+
+
+def _cpu_s(pids):
+    user_and_system = (Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13] for pid in pids)
+    return sum(int(user) + int(system) for user, system in user_and_system) / os.sysconf("SC_CLK_TCK")
 
 
 def _memory_gb(pids):
@@ -194,8 +204,8 @@ def _cpu_ticks():
     return np.array(Path("/proc/stat").read_text().split()[1:9], int)
 
 
-def _fly(slices, has_ended, meanwhile):
-    """The frames sent, the offset of their stamps, and the latencies. Every message is serialised beforehand."""
+def _fly(slices, up, meanwhile):
+    """The frames sent, their stamps' offset, the latencies and the CPU time. Every message is serialised beforehand."""
     from nav_msgs.msg import Odometry
     from rclpy.qos import QoSProfile
 
@@ -238,7 +248,7 @@ def _fly(slices, has_ended, meanwhile):
     for feed in feeds:
         measure(feed.name, "odometry")
         measure(feed.name, "odometry/imu_rate")
-    player = Player(host, feeds, 0, has_ended)
+    player = Player(host, feeds, 0, lambda: up.poll() is not None)
     player.wait_for_drones()
     start_ns = time.time_ns() + _PREPARING_NS
     for feed, recording, preloaded in zip(feeds, recordings, messages, strict=True):
@@ -248,10 +258,12 @@ def _fly(slices, has_ended, meanwhile):
     time.sleep(max(start_ns - time.time_ns(), 0) / 1e9)
     player.now_ns = time.time_ns()
     with meanwhile or contextlib.nullcontext():
+        before_s = _cpu_s(_family(up.pid))
         player.play(rate=1.0, waits=False)
+        cpu_s = _cpu_s(_family(up.pid)) - before_s
     for _ in range(20):  # DDS has noted when each arrived
         host.step(0.0)
     host.close()
     gc.unfreeze()
     sent, offset_ns = sum(it.frame_count for it in recordings), start_ns + 200_000_000 - recordings[0].start_ns
-    return SimpleNamespace(sent=sent, offset_ns=offset_ns, latencies_ms=latencies_ms)
+    return SimpleNamespace(sent=sent, offset_ns=offset_ns, latencies_ms=latencies_ms, playing_cpu_s=cpu_s)
