@@ -8,12 +8,14 @@ from scipy.linalg import null_space
 
 from d2swarm_core import lie
 from d2swarm_core.arrays import NS_PER_S
+from d2swarm_core.messages.health import HEALTH, HealthState
 from d2swarm_core.messages.odometry import KEYFRAMES, ODOMETRY
 from d2swarm_core.settings import Settings
 from d2swarm_sim.camera_drone import camera_drones, stereo_rig
 from d2swarm_vins.msckf import kalman, propagation, tracks
 from d2swarm_vins.msckf.cec import CecVio
 from d2swarm_vins.msckf.disc import DiscVio
+from d2swarm_vins.msckf.filter import Msckf
 from d2swarm_vins.msckf.kalman import Measurement
 from visual_swarm import Pilot, blinded
 
@@ -64,6 +66,25 @@ def test_a_dark_second_is_bridged_and_a_longer_darkness_is_announced(kind):
     long = pilot_of(drone, kind).fly(blinded(start_ns, start_ns + 4 * NS_PER_S))
     assert "no usable features" in long.events("lost")[0]
     assert len({state.session for state in long.published[ODOMETRY]}) == 2
+
+
+def test_a_correction_of_the_whole_past_is_no_jump_and_no_fault(monkeypatch):
+    pilot, update, shifts = pilot_of(camera_drones(1, 7.0)[0]), Msckf.update, [np.array([0.3, 0.0, 0.0])]
+
+    def update_and_shift(msckf, measurement):
+        correction = update(msckf, measurement)
+        if msckf.number > 20 and shifts:
+            shift, window = shifts.pop(), msckf.window
+            for points in (window.frames["p"], window.landmarks["anchor"], msckf.first_positions):
+                points += shift
+            msckf.slam.points += shift
+            msckf.slam.first_points += shift
+        return correction
+
+    monkeypatch.setattr(Msckf, "update", update_and_shift)
+    pilot.fly()
+    assert not shifts and np.linalg.norm(np.diff(pilot.positions, 2, axis=0), axis=1).max() < 0.05
+    assert [health.state for health in pilot.published[HEALTH]] == [HealthState.GOOD]
 
 
 def test_keyframes_carry_their_landmarks(flown):

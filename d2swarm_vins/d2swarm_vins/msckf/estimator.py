@@ -59,7 +59,10 @@ class FilterVio(WindowEstimator):
         assert self.msckf is not None
         if tracks.is_keyframe:
             self._prediction = None
-            self._follow(self.msckf, self.msckf.add_keyframe(tracks))
+            step = self.msckf.add_keyframe(tracks)
+            if self.msckf.past_shift.any():
+                self._odom.hold_back_shift(self.msckf.past_shift)
+            self._follow(self.msckf, step)
         else:
             self._prediction = self.msckf.predict(tracks.t_ns)
             odometer.evidence.add_untested(tracks.t_ns, len(tracks.ids))

@@ -19,6 +19,7 @@ from d2swarm_vins.window.odometer import Odometer
 from d2swarm_vins.window.window import has_depth, positions
 
 _STILL_SIGMA = 0.01  # m/s
+_UNNOTICED_M = 0.02  # a correction this small may reach the odometry at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,8 @@ class Msckf:
         self.in_view = self._well_placed(odometer.keyframe_tracks.ids)
         window.keep_observations(np.zeros(len(window.observations), bool))
         starts, window.frames = solver.pose_columns(window)[-clones:], window.frames[-clones:].copy()
+        # How far the last keyframe moved even the oldest clone. That corrects the way flown before, as a new scale does.
+        self.past_shift = np.zeros(3)
         self.number = len(window.frames) - 1  # of the newest keyframe
         self.first_positions, self._first_velocity = window.frames["p"].copy(), window.frames[-1]["v"].copy()
 
@@ -60,6 +63,7 @@ class Msckf:
     def add_keyframe(self, keyframe: Tracks) -> Step:
         prediction, observations = self.predict(keyframe.t_ns), self.odometer.observations(keyframe)
         self._clone(prediction)
+        oldest = self.window.frames[0]["p"].copy()
         if len(self.slam.slots):
             views = self.window.views()[-1]
             self.update(self.slam.measure(self.P, observations, views, self.number, self.first_positions[-1]))
@@ -69,7 +73,10 @@ class Msckf:
         measurement = self._compress(constraints, self.odometer.is_still(keyframe))
         self.odometer.keyframe_tracks = keyframe
         step, velocity = Step(prediction, measurement, self.update(measurement)), self.layout.motion[:3]
-        self.odometer.evidence.add_keyframe(prediction.frame[0], self.window.frames[-1], self.P[velocity][:, velocity])
+        shift, predicted = self.window.frames[0]["p"] - oldest, prediction.frame.copy()
+        self.past_shift = shift * max(1 - _UNNOTICED_M / (float(np.linalg.norm(shift)) + 1e-12), 0.0)
+        predicted["p"] += self.past_shift
+        self.odometer.evidence.add_keyframe(predicted[0], self.window.frames[-1], self.P[velocity][:, velocity])
         return step
 
     def predict(self, t_ns: int) -> Prediction:
