@@ -62,9 +62,8 @@ class PartNode(DroneNode):
             self._tick_ns = max(self._tick_ns + _TICK_NS, self._now_ns + _TICK_NS - _TICK_WAITS_NS)
             self.host.guarded(self._call, self.component.tick, self._now_ns)
         if self.component and not self.component.needs_ticks():
-            return (
-                IDLE_S if ODOMETRY in self.component.publishes else _RESTING_S
-            )  # an estimator notices a silent camera
+            is_estimator = ODOMETRY in self.component.publishes  # which must notice soon that frames have stopped
+            return IDLE_S if is_estimator else _RESTING_S
         until_tick_s = (self._tick_ns + _TICK_WAITS_NS - self._now_ns) / NS_PER_S
         return min(until_tick_s, IDLE_S) if self._tick_ns and until_tick_s > 0 else IDLE_S
 
@@ -214,7 +213,7 @@ class RadioNode(PartNode):
 
     def work(self) -> float:
         self.host.guarded(self._beacon.work, self.now_ns())
-        return super().work()
+        return min(super().work(), self._beacon.until_due_s)
 
     def node_for(self, topic: Topic[Any]) -> Node:
         return self._radio if topic is PACKETS else self.host.node

@@ -22,7 +22,7 @@ from d2swarm_io.checks.findings import Severity
 from d2swarm_io.checks.live import LiveInput
 from d2swarm_io.streams.faults import Faults
 from d2swarm_io.streams.frame_queue import FrameQueue
-from d2swarm_io.streams.imu_messages import PX4_TYPE, Sample
+from d2swarm_io.streams.imu_messages import PX4_FRAME, PX4_TYPE, Sample
 from d2swarm_io.streams.reader import sensors_by_topic
 from d2swarm_io.streams.selection import sensor_kind
 from d2swarm_ros import silence, standard, wire
@@ -214,6 +214,7 @@ class SensorNode(PartNode):
         if type_name == "sensor_msgs/msg/Imu":
             self._sensors[topic] = self.host.listen_raw(Imu, topic, qos, functools.partial(self._take_imu, topic))
         else:
+            self._imu_frame = PX4_FRAME if type_name == PX4_TYPE else self._imu_frame
             take = functools.partial(self._take, topic)
             self._sensors[topic] = listen_to_sensor(self.host, topic, type_name, qos, take)
 
@@ -245,21 +246,19 @@ class SensorNode(PartNode):
             self._wall_to_clock_ns = self.host.clock_ns() - time.time_ns()  # they differ under simulated time
         for checked in self._input.add(topic, message, self._sensors[topic].received_ns + self._wall_to_clock_ns):
             if isinstance(checked, tuple):
-                self._take_sample(
-                    checked, self._imu_frame or "" if isinstance(message, tuple) else message.header.frame_id
-                )
+                self._take_sample(checked)
             else:
                 self._queue.add_frame(checked)
         if self._input.life != self._input_life:
             self._follow_input(self._input)
 
-    def _take_sample(self, sample: Sample, frame: str) -> None:
+    def _take_sample(self, sample: Sample) -> None:
         t_ns, reading = sample
         if len(self._stamp_leads_ns) < _CLOCK_SAMPLES:
             self._compare_clocks(t_ns)
         self._queue.add_samples([sample])
         if self._is_relay_heard():
-            self._relay.publish(standard.imu(standard.header(t_ns, frame), reading[:3], reading[3:]))
+            self._relay.publish(standard.imu(standard.header(t_ns, self._imu_frame or ""), reading[:3], reading[3:]))
 
     def _pass_on(self, topic: Topic[Any], message: Any) -> None:
         if self.host.is_wanted(topic):

@@ -66,16 +66,13 @@ def _carried(features: Array, before: Array, after: Array) -> tuple[Array, Array
         for i in range(2):
             u, v = after[at + 1, i] - after[at, i], after[at + 2, i] - after[at, i]
             by_x, by_y = (u * d - v * c) / (a * d - b * c), (v * a - u * b) / (a * d - b * c)
-            warps[n, i, 0], warps[n, i, 1] = (
-                by_x * warp[0, 0] + by_y * warp[1, 0],
-                by_x * warp[0, 1] + by_y * warp[1, 1],
-            )
+            for j in range(2):
+                warps[n, i, j] = by_x * warp[0, j] + by_y * warp[1, j]
             warps[n, i, 2] = after[at, i] if math.isfinite(by_x + by_y) else np.nan
-            back[n, 1 - i, 1 - i], back[n, i, 1 - i] = (by_x, -by_y) if i == 0 else (by_y, -by_x)
-        scale = 1 / (back[n, 0, 0] * back[n, 1, 1] - back[n, 0, 1] * back[n, 1, 0])
-        for i in range(2):
-            back[n, i, 0] *= scale
-            back[n, i, 1] *= scale
+            back[n, i, 0], back[n, i, 1] = by_x, by_y
+        a, b, c, d = back[n, 0, 0], back[n, 0, 1], back[n, 1, 0], back[n, 1, 1]
+        scale = 1 / (a * d - b * c)
+        back[n, 0, 0], back[n, 0, 1], back[n, 1, 0], back[n, 1, 1] = d * scale, -b * scale, -c * scale, a * scale
     return warps, back
 
 

@@ -41,9 +41,8 @@ class StereoMatcher:
         source, level = self._source, _SEARCH_LEVEL
         ids, self._calls = source.features["id"], self._calls + 1
         # A search of the whole curve is dear, and seldom succeeds where it has failed before.
-        rows = np.flatnonzero(
-            (self._failed[source.features["template"]] != ids) | (ids % _RETRY_EVERY == -self._calls % _RETRY_EVERY)
-        )
+        is_due = (self._failed[source.features["template"]] != ids) | ((ids + self._calls) % _RETRY_EVERY == 0)
+        rows = np.flatnonzero(is_due)
         features = source.features.take(rows)
         pixels, rays = features["warp"][:, :, 2].copy(), features["bearing"] @ self._R.T
         warps, back = carry(features, source.camera.lens, self._R, self._lens)

@@ -40,10 +40,11 @@ def cut(image: Array, pixels: Array, templates: Array, rows: Array) -> None:
         warp[0, 2], warp[1, 2] = pixels[n, 0], pixels[n, 1]
         sample(image, warp, grid, bordered)
         split_gradients(bordered, np.int64(SIDE), template[0], template[3], template[6])
-        for row in (1, 2, 4, 5):
-            direction, gradient, offset = template[row], template[row + 3 - row % 3], offsets[row % 3 - 1]
-            for k in range(len(direction)):
-                direction[k] = offset[k] * gradient[k]
+        for shift in (3, 6):  # the rows of a shift's two shape parameters come before its own
+            for axis in range(2):
+                direction, gradient, offset = template[shift - 2 + axis], template[shift], offsets[axis]
+                for k in range(len(direction)):
+                    direction[k] = offset[k] * gradient[k]
         for i in range(1, 7):
             ignore_exposure(template[i], template[0])
             for j in range(1, i + 1):

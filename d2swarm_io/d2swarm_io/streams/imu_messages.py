@@ -13,7 +13,7 @@ from d2swarm_io.streams.stamps import StampGuard, stamp_ns
 Reading = Sequence[float]  # gyro x, y, z, then accelerometer x, y, z
 Sample = tuple[int, Reading]
 
-PX4_TYPE = "px4_msgs/msg/SensorCombined"
+PX4_TYPE, PX4_FRAME = "px4_msgs/msg/SensorCombined", "base_link_frd"
 # Up to accelerometer_clipping. The counters after it differ between versions of PX4.
 _PX4_LAYOUT = struct.Struct("<4xQ3f8x3f4xB")
 _MOST_WAITING = 4000
@@ -28,7 +28,7 @@ def read_px4(data: bytes) -> Any:
     t_us, *values, clipping = _PX4_LAYOUT.unpack_from(data)
     stamp = SimpleNamespace(sec=1000 * t_us // NS_PER_S, nanosec=1000 * t_us % NS_PER_S)
     gyro, accel = (SimpleNamespace(x=x, y=y, z=z) for x, y, z in (values[:3], values[3:]))
-    header = SimpleNamespace(stamp=stamp, frame_id="base_link_frd")
+    header = SimpleNamespace(stamp=stamp, frame_id=PX4_FRAME)
     return SimpleNamespace(header=header, angular_velocity=gyro, linear_acceleration=accel, clipping=clipping)
 
 

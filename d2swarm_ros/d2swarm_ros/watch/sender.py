@@ -26,6 +26,10 @@ class BeaconSender:
         host.advertise(BEACONS, radio)
         self._listen(self._composer.always)
 
+    @property
+    def until_due_s(self) -> float:
+        return max(self._due_s - time.monotonic(), 0.0)
+
     def work(self, now_ns: int) -> None:
         """It keeps to the wall clock, so that a drone whose simulated clock stands is not taken for dead."""
         if time.monotonic() < self._due_s:

@@ -44,6 +44,7 @@ class Window:
         indices = np.empty((len(observations), 2), np.int64)
         indices[:, 0] = find_rows(np.concatenate([self.frames["id"], self.copies["id"]]), observations["frame"])
         indices[:, 1] = self.find(observations["landmark"])
+        assert indices[:, 0].min(initial=0) >= 0, "an observation has outlived its frame"  # kernels check no bounds
         return indices
 
     def find(self, landmark_ids: Array) -> Array:
