@@ -44,7 +44,7 @@ class Msckf:
         self.in_view = self._well_placed(odometer.keyframe_tracks.ids)
         window.keep_observations(np.zeros(len(window.observations), bool))
         starts, window.frames = solver.pose_columns(window)[-clones:], window.frames[-clones:].copy()
-        # How far the last keyframe moved even the oldest clone. That corrects the way flown before, as a new scale does.
+        # How far the last keyframe moved even the oldest clone: a correction of the past, as by a better scale.
         self.past_shift = np.zeros(3)
         self.number = len(window.frames) - 1  # of the newest keyframe
         self.first_positions, self._first_velocity = window.frames["p"].copy(), window.frames[-1]["v"].copy()

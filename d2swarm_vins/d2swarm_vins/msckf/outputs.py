@@ -31,7 +31,7 @@ class Belief:
 
 
 class Outputs(Easing):
-    """The odom frame never jumps: what a teammate corrects, or the filter of its own past, is held back and eased in."""
+    """The odom frame never jumps: a teammate's correction, or one of the own past, is held back and eased in."""
 
     def __init__(self, session: int, samples: ImuBuffer) -> None:
         super().__init__(session, _EASING_SPEED, _EASING_TURN_RATE)
