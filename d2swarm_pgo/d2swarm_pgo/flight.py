@@ -100,12 +100,17 @@ class Flight:
         return float(np.linalg.norm(np.ptp(nodes.T[nodes.segment == nodes.segment[self.last], :3, 3], axis=0)))
 
     def sigma_m(self) -> float:
-        """Of the newest position along one axis: that of the best recent loop edge, and the odometry since."""
+        """Of the newest position along one axis: that of the best recent loop edge, and the odometry since.
+
+        Loops within a segment do not say where it lies in another's map, so there it is no surer than its best join.
+        """
         nodes, last = self._graph.nodes, self.last
         own = np.flatnonzero(nodes.segment == nodes.segment[last])
         tied = np.r_[own[0], own[np.isfinite(nodes.tie_variances[own, 1])][-_NEWEST_TIES:]]
         rotation, position = nodes.tie_variances[tied].T
         rotation[0], position[0] = 0.0, 0.0 if nodes.pin_weight[own[0], 5] else _UNTIED_SIGMA_M**2
+        if position[0]:
+            position = np.maximum(position, min(nodes.join_variance[own].min(), _UNTIED_SIGMA_M**2))
         since = carried(lie.inverse(nodes.T_odom[last]), nodes.drift[last] - nodes.drift[tied])
         lever_m2 = np.square(nodes.T_odom[tied, :3, 3] - nodes.T_odom[last, :3, 3]).sum(1)
         variances = np.maximum(position, _LEAST_SIGMA_M**2) + 2 / 3 * rotation * lever_m2 + axis_variances(since)[:, 1]

@@ -29,6 +29,7 @@ class PoseGraph:
             drift=np.zeros((6, 6)),  # covariance of xi in Exp(xi) · T_odom, summed along the segment
             stiffness=np.zeros(2),  # the Hessian's mean diagonal, for rotation and position
             tie_variances=np.full(2, np.inf),  # of the best loop edge here, whichever drone holds it
+            join_variance=np.inf,  # of position, by the best of those that lead to another segment
             T_pin=np.eye(4),
             pin_weight=np.zeros(6),
             starts_segment=False,

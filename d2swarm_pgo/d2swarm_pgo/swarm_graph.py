@@ -130,9 +130,11 @@ class SwarmGraph(Sharing):
         loops = np.flatnonzero(edges.used & (edges.cluster != ODOMETRY))
         edge_at = np.full(len(nodes), -1)
         edge_at[edges.a[loops]] = edge_at[edges.b[loops]] = loops
-        nodes.tie_variances[:] = np.inf
+        nodes.tie_variances[:] = nodes.join_variance[:] = np.inf
+        joins = loops[nodes.segment[edges.a[loops]] != nodes.segment[edges.b[loops]]]
         for ends in (edges.a, edges.b):
             np.minimum.at(nodes.tie_variances, ends[loops], edges.variances[loops])
+            np.minimum.at(nodes.join_variance, ends[joins], edges.variances[joins, 1])
         if len(loops):
             sigma_m = np.sqrt(np.quantile(edges.variances[loops[-_NEWEST_EDGES:], 1], 0.25))
             self.tolerance_m = max(self.tuning.tolerance_m, _TOLERANCE_SHARE * sigma_m)
@@ -141,6 +143,7 @@ class SwarmGraph(Sharing):
             link.take_up(edge_at >= 0)
             active, unshared = link.active(), (nodes.drone == teammate) & (edge_at >= 0)
             np.minimum.at(nodes.tie_variances, link.rows.node[active], link.rows.variances[active])
+            np.minimum.at(nodes.join_variance, link.rows.node[active], link.rows.variances[active, 1])
             unshared[link.rows.node] = False
             for node in np.flatnonzero(unshared & (nodes.pin_weight[:, 5] == 0)):
                 self._want(teammate, int(nodes.id[node]), np.linalg.inv(edges.information[edge_at[node]]))

@@ -36,6 +36,19 @@ def clean():
     return Run(trio())
 
 
+def test_own_loops_do_not_make_a_drone_surer_of_its_place_in_anothers_map():
+    def blurred(t_ns, topic, edge):
+        is_join = topic is LOOP_EDGES and edge.drone_a != edge.drone_b
+        return t_ns, topic, replace(edge, covariance=np.diag(np.repeat([3e-3, 0.2], 3) ** 2)) if is_join else edge
+
+    flights = [Flight(1, 150), Flight(2, 150)]
+    streams = {drone: [blurred(*item) for item in stream] for drone, stream in messages(flights).items()}
+    assert any(topic is LOOP_EDGES and edge.drone_b == 2 for _, topic, edge in streams[2])
+    run = Run(flights, streams=streams)
+    joined = [sigma_m for _, map_id, _, sigma_m in run.live[2] if founder(map_id) == 1]
+    assert len(joined) > 50 and 0.2 <= min(joined) <= np.median(joined) < 0.3
+
+
 def test_drones_reach_the_central_optimum(clean):
     assert_one_good_map(clean, ate=1.25 * central_ate(trio(), messages(trio())))
     assert founder(clean.map_ids[0]) == 1

@@ -28,6 +28,8 @@ _IN_VIEW_PX = 30.0
 _MIN_PAIRS, _MIN_PAIRED_SHARE = 14, 0.15  # chance pairs up about 2% of the landmarks in a common view
 _MOUNT_VARIANCES = np.repeat([np.radians(0.1), 0.003], 3) ** 2
 _OVERCONFIDENCE = 3.0  # of a variance: the teammate, and the next keyframes, count the same corners again
+# Pairs are chosen around a predicted pose. Where they are few, those that confirm its error make up much of them.
+_MANY_PAIRS, _FEW_PAIRS_POWER = 35, 3
 _BEARING = slice(DIRECTION, DIRECTION + 3)
 
 
@@ -83,6 +85,7 @@ class Pairs:
     def as_match(self, keyframe: int, message: TrackedLandmarks) -> TeammateMatch:
         own, theirs, to_imu = self.own.rays[self.own_rows], self.theirs.rays[self.their_rows], self.theirs.T_imu_camera
         covariance = lie.adjoint(to_imu) @ np.linalg.inv(self.information) @ lie.adjoint(to_imu).T
+        covariance *= max(_MANY_PAIRS / len(own), 1.0) ** _FEW_PAIRS_POWER
         cameras = np.zeros(len(own), np.uint8)
         return TeammateMatch(
             keyframe=keyframe,
