@@ -146,8 +146,7 @@ class Unified(Lens):
 
 def _rows(values: Array) -> Array:
     """In the one layout that the kernels are compiled for."""
-    rows = np.ascontiguousarray(values, float)
-    return rows if rows.flags.writeable else rows.copy()
+    return np.require(values, float, ["C", "W"])
 
 
 @dataclass(frozen=True)

@@ -108,8 +108,9 @@ class Flight:
         own = np.flatnonzero(nodes.segment == nodes.segment[last])
         tied = np.r_[own[0], own[np.isfinite(nodes.tie_variances[own, 1])][-_NEWEST_TIES:]]
         rotation, position = nodes.tie_variances[tied].T
-        rotation[0], position[0] = 0.0, 0.0 if nodes.pin_weight[own[0], 5] else _UNTIED_SIGMA_M**2
-        if position[0]:
+        is_pinned = nodes.pin_weight[own[0], 5] > 0
+        rotation[0], position[0] = 0.0, 0.0 if is_pinned else _UNTIED_SIGMA_M**2
+        if not is_pinned:
             position = np.maximum(position, min(nodes.join_variance[own].min(), _UNTIED_SIGMA_M**2))
         since = carried(lie.inverse(nodes.T_odom[last]), nodes.drift[last] - nodes.drift[tied])
         lever_m2 = np.square(nodes.T_odom[tied, :3, 3] - nodes.T_odom[last, :3, 3]).sum(1)

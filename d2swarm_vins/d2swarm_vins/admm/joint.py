@@ -95,7 +95,7 @@ class JointWindow(Window):
         own, rows = self._own, self._own.find(np.unique(ids))
         is_wanted = np.zeros(len(own.landmarks), bool)
         is_wanted[rows[rows >= 0]] = True
-        observed = is_wanted[own.landmarks["id"].searchsorted(own.observations["landmark"])]
+        observed = is_wanted[own.find(own.observations["landmark"])]
         landmarks = own.landmarks.compress(is_wanted)
         self.landmarks = joined(landmarks, self.landmarks)
         self.observations = joined(self.observations, own.observations.compress(observed))

@@ -142,7 +142,7 @@ class Msckf:
         inliers = np.isin(known, np.concatenate([followed, self.slam.ids]))
         self.odometer.evidence.add_features(keyframe.t_ns, len(known), int(inliers.sum()))
         self.in_view = self._well_placed(followed)
-        window.keep_observations(~is_due[window.landmarks["id"].searchsorted(window.observations["landmark"])])
+        window.keep_observations(~is_due[window.find(window.observations["landmark"])])
         return constraints
 
     def _well_placed(self, tracked: Array) -> tuple[Array, Array]:

@@ -123,15 +123,10 @@ class Window:
 
     def typical_inverse_depth(self) -> float:
         known = self.landmarks["inverse_depth"][has_depth(self.landmarks)]
-        return _median(known) if len(known) > 10 else _TYPICAL_INVERSE_DEPTH
+        return float(np.median(known)) if len(known) > 10 else _TYPICAL_INVERSE_DEPTH
 
     def _sort_landmarks(self) -> None:
         self.landmarks = self.landmarks.take(np.argsort(self.landmarks["id"], kind="stable"))
-
-
-def _median(values: Array) -> float:
-    ordered = np.sort(values)
-    return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
 
 
 def hold_depths(observations: Array, rows: Array, inverse_ranges: Array) -> None:
